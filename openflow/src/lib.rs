@@ -24,6 +24,7 @@
 mod wire;
 
 mod action;
+mod display;
 mod error;
 mod field;
 mod frame;

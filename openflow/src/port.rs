@@ -13,6 +13,10 @@ pub const CONTROLLER: u32 = 0xffff_fffd;
 pub const LOCAL: u32 = 0xffff_fffe;
 pub const ANY: u32 = 0xffff_ffff;
 
+/// Displays a reserved port by its name, and any other by its number.
+#[derive(Clone, Copy, Debug)]
+pub struct Name(pub u32);
+
 flags! {
     /// What a controller sets.
     pub struct Config: u32 {

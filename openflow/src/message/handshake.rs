@@ -88,7 +88,6 @@ impl Default for SwitchConfig {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use crate::Message;
 
     fn agrees(frame: &[u8]) -> bool {

@@ -1,0 +1,111 @@
+//! Moving one OpenFlow connection's bytes to the switch and back.
+
+use std::{io, time::Duration};
+
+use bytes::BytesMut;
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    task, time,
+};
+use tracing::info;
+
+use super::Agent;
+use crate::switch::{Peer, SessionId};
+
+/// How much is read at once, and so handled before other connections get their turn.
+const READ_LEN: usize = 32 << 10;
+/// How long a last error message gets to leave.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+/// Serves the connection, and returns why it ended. With a `label`, its handshake is logged.
+pub async fn serve(
+    agent: &Agent,
+    stream: impl AsyncRead + AsyncWrite,
+    peer: Peer,
+    label: Option<&str>,
+) -> String {
+    let id = agent.handle(|switch| switch.handle_connected(peer));
+    let why = exchange(agent, stream, id, label).await.unwrap_or_else(|error| error.to_string());
+    agent.handle(|switch| switch.handle_disconnected(id));
+    why
+}
+
+async fn exchange(
+    agent: &Agent,
+    stream: impl AsyncRead + AsyncWrite,
+    id: SessionId,
+    mut label: Option<&str>,
+) -> io::Result<String> {
+    let (mut reader, mut writer) = tokio::io::split(stream);
+    let (mut input, mut output) = (BytesMut::new(), BytesMut::new());
+    let mut news = agent.news.subscribe();
+    let (mut peer_is_done, mut flushed) = (false, true);
+    loop {
+        handle_input(agent, id, &mut input).await;
+        news.mark_unchanged();
+        let (wants_input, closed) = agent.poll(|switch| {
+            if output.is_empty() {
+                switch.poll_output(id, &mut output);
+            }
+            if let Some(label) = label.take_if(|_| switch.is_established(id)) {
+                info!("connected to {label}");
+            }
+            (switch.wants_input(id), switch.poll_closed(id))
+        });
+        // A peer that has only stopped sending still gets its replies.
+        let answered = peer_is_done && output.is_empty() && input.len() < next_len(&input);
+        if let Some(why) =
+            closed.or_else(|| answered.then(|| "the peer closed the connection".into()))
+        {
+            agent.poll(|switch| switch.poll_output(id, &mut output));
+            let farewell = async { writer.write_all(&output).await.and(writer.shutdown().await) };
+            let _ = time::timeout(FAREWELL, farewell).await;
+            return Ok(why);
+        }
+        if wants_input && input.len() >= next_len(&input) {
+            // The backlog that held this message up has just left.
+            continue;
+        }
+
+        input.reserve(READ_LEN);
+        let mut limited = (&mut reader).take(READ_LEN as u64);
+        tokio::select! {
+            read = limited.read_buf(&mut input), if wants_input && !peer_is_done => peer_is_done = read? == 0,
+            written = write_some(&mut writer, &mut output), if !output.is_empty() || !flushed => flushed = written?,
+            _ = news.changed() => {}
+        }
+    }
+}
+
+/// The length of the first message, or of the header that is yet to tell it.
+fn next_len(input: &[u8]) -> usize {
+    openflow::Header::peek(input).map_or(openflow::HEADER_LEN, |header| header.length.into())
+}
+
+async fn handle_input(agent: &Agent, id: SessionId, input: &mut BytesMut) {
+    let mut handled = false;
+    while agent.poll(|switch| switch.handle_input(id, input)) {
+        handled = true;
+        while let Some((port, up)) = agent.poll(|switch| switch.poll_admin_change()) {
+            agent.ports.lock().await.set_up(agent, port, up).await;
+        }
+    }
+    if handled {
+        agent.news.send_replace(());
+        task::yield_now().await;
+    }
+}
+
+/// Writes some of `output`; or, once that is empty, flushes what TLS holds back and returns true.
+async fn write_some(
+    writer: &mut (impl AsyncWrite + Unpin),
+    output: &mut BytesMut,
+) -> io::Result<bool> {
+    if output.is_empty() {
+        return writer.flush().await.map(|()| true);
+    }
+    match writer.write_buf(output).await? {
+        0 => Err(io::ErrorKind::WriteZero.into()),
+        _ => Ok(false),
+    }
+}

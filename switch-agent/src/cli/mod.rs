@@ -1,0 +1,165 @@
+//! The command line.
+
+mod check;
+mod run;
+mod show;
+mod trace;
+
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+};
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand, error::ErrorKind};
+use openflow::port;
+
+use crate::{
+    config::{self, DEFAULT_NAME, DEFAULT_RUN_DIR},
+    control::{Request, ask},
+    run_dir::Paths,
+};
+
+/// An OpenFlow 1.3 switch in eBPF that drops late real-time frames at ingress
+#[derive(Parser)]
+#[command(
+    name = "tidegate",
+    version,
+    after_help = "Example:\n  tidegate run --controller tcp:127.0.0.1 eth1 eth2"
+)]
+pub enum Command {
+    /// Run a switch in the foreground
+    #[command(
+        after_help = "Example:\n  tidegate run --config switch.toml --controller tcp:127.0.0.1:6653 eth1 eth2=7"
+    )]
+    Run(Box<run::Run>),
+    /// Show a running switch's ports, controllers and streams
+    #[command(after_help = "Example:\n  tidegate show --name sw0 --json")]
+    Show(Report),
+    /// Print a running switch's loss reports as they happen
+    #[command(after_help = "Example:\n  tidegate events --json")]
+    Events(Report),
+    /// Stop a running switch, and wait until its interfaces are restored
+    #[command(after_help = "Example:\n  tidegate stop --name sw0")]
+    Stop(Which),
+    /// Check a configuration file, and print what it means
+    #[command(after_help = "Example:\n  tidegate check switch.toml")]
+    Check {
+        /// The TOML file
+        file: PathBuf,
+    },
+    /// Add a port to a running switch, or delete one
+    #[command(after_help = "Example:\n  tidegate port add eth3")]
+    Port {
+        #[command(subcommand)]
+        change: PortChange,
+        #[command(flatten)]
+        which: Which,
+    },
+    /// Tell what a running switch would do with a frame, without sending it
+    #[command(
+        after_help = "Example:\n  tidegate trace in_port=1,vlan_pcp=7,udp_dst=5001 --age 3ms"
+    )]
+    Trace(trace::Trace),
+}
+
+#[derive(Subcommand)]
+pub enum PortChange {
+    /// Make an interface a port
+    #[command(after_help = "Example:\n  tidegate port add eth3=7")]
+    Add {
+        /// The interface; by default it gets the lowest free number
+        #[arg(value_name = "IFACE[=NUMBER]")]
+        port: String,
+    },
+    /// Give an interface back to the host
+    #[command(after_help = "Example:\n  tidegate port del eth3")]
+    Del {
+        /// The interface
+        #[arg(value_name = "IFACE")]
+        interface: String,
+    },
+}
+
+/// Says which switch is meant.
+#[derive(Args)]
+pub struct Which {
+    /// The switch's name [default: sw0]
+    #[arg(long, global = true, value_parser = config::switch_name)]
+    name: Option<String>,
+    /// Where its sockets are [default: /run/tidegate]
+    #[arg(long, global = true, value_name = "DIR")]
+    run_dir: Option<PathBuf>,
+}
+
+impl Which {
+    fn paths(self) -> Paths {
+        Paths {
+            dir: self.run_dir.unwrap_or(DEFAULT_RUN_DIR.into()),
+            name: self.name.unwrap_or(DEFAULT_NAME.into()),
+        }
+    }
+}
+
+#[derive(Args)]
+pub struct Report {
+    #[command(flatten)]
+    which: Which,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// Exits after `--help` and `--version`. A mistake is returned as one line.
+pub fn parse() -> Result<Command, String> {
+    Command::try_parse().map_err(|error| {
+        if !error.use_stderr()
+            || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
+        {
+            error.exit();
+        }
+        let text = error.to_string();
+        let lines = text
+            .lines()
+            .map(str::trim)
+            .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+        let message = lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" ");
+        format!("{}; see --help", message.trim_start_matches("error: "))
+    })
+}
+
+impl Command {
+    pub fn execute(self) -> Result<()> {
+        match self {
+            Self::Run(run) => run.execute(),
+            Self::Show(report) => show::status(&report.which.paths(), report.json),
+            Self::Events(report) => show::events(&report.which.paths(), report.json),
+            Self::Stop(which) => ask(&which.paths(), &Request::Stop),
+            Self::Check { file } => check::execute(&file),
+            Self::Port { change: PortChange::Add { port }, which } => {
+                let number = ask(&which.paths(), &Request::AddPort { port })?;
+                print(format_args!("added as port {}", port::Name(number)))
+            }
+            Self::Port { change: PortChange::Del { interface }, which } => {
+                ask(&which.paths(), &Request::DeletePort { name: interface })
+            }
+            Self::Trace(trace) => trace.execute(),
+        }
+    }
+}
+
+/// Unlike `println!`, this does not panic when the reader has gone.
+fn print(text: impl std::fmt::Display) -> Result<()> {
+    Ok(writeln!(io::stdout(), "{text}")?)
+}
+
+/// Prints rows under a heading, unless there are none.
+fn print_table<const N: usize>(
+    heading: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> Result<()> {
+    let mut table = comfy_table::Table::new();
+    table.load_preset(comfy_table::presets::NOTHING).set_header(heading).add_rows(rows);
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    if table.is_empty() { Ok(()) } else { print(format_args!("\n{}", table.trim_fmt())) }
+}

@@ -1,0 +1,113 @@
+//! `tidegate run`: its flags, and how they combine with the file.
+
+use std::{io, path::PathBuf};
+
+use anyhow::Result;
+use clap::Args;
+use tracing::Level;
+use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+
+use super::Which;
+use crate::{
+    agent,
+    config::{
+        Config, FailMode, Hook, Listener, LossForm, PortConfig, Target, TlsConfig, port, units,
+    },
+};
+
+#[derive(Args)]
+pub struct Run {
+    /// The interfaces to switch between; they are numbered from 1 in the order given
+    #[arg(value_name = "IFACE[=NUMBER]")]
+    ports: Vec<PortConfig>,
+    /// A TOML file with streams and settings; flags add to it, and win over it
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    which: Which,
+    /// Connect to a controller at tcp:HOST[:PORT] or ssl:HOST[:PORT]; repeatable
+    #[arg(long, value_name = "TARGET")]
+    controller: Vec<Target>,
+    /// Accept controllers on ptcp:PORT[:IP] or pssl:PORT[:IP], by default on 127.0.0.1; repeatable
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Vec<Listener>,
+    /// The datapath id [default: the first port's Ethernet address]
+    #[arg(long, value_name = "HEX", value_parser = units::datapath_id)]
+    dpid: Option<u64>,
+    /// Where the programs attach [default: auto]
+    #[arg(long)]
+    hook: Option<Hook>,
+    /// What to do without a controller [default: secure where one is given, else standalone]
+    #[arg(long, value_name = "MODE")]
+    fail_mode: Option<FailMode>,
+    /// How controllers are told of losses [default: experimenter]
+    #[arg(long, value_name = "FORM")]
+    loss_reports: Option<LossForm>,
+    /// The switch's private key for TLS, in PEM
+    #[arg(long, value_name = "FILE")]
+    private_key: Option<PathBuf>,
+    /// The switch's certificate, in PEM
+    #[arg(long, value_name = "FILE")]
+    certificate: Option<PathBuf>,
+    /// The authority that signs controllers' certificates, in PEM
+    #[arg(long, value_name = "FILE")]
+    ca_cert: Option<PathBuf>,
+    /// Also log each refused message
+    #[arg(long, short)]
+    verbose: bool,
+    /// Have the guard take this many nanoseconds for the time, so that a test can hit a bound
+    #[arg(long, hide = true, default_value_t = 0)]
+    frozen_clock: u64,
+}
+
+impl Run {
+    pub fn execute(self) -> Result<()> {
+        let own_level = if self.verbose { Level::DEBUG } else { Level::INFO };
+        let levels = Targets::new()
+            .with_targets([("tidegate", own_level), ("tidegate_ebpf", own_level)])
+            .with_default(Level::ERROR);
+        // A full or closed stderr is no reason to stop switching.
+        let log = tracing_subscriber::fmt::layer()
+            .with_writer(io::stderr)
+            .with_target(false)
+            .log_internal_errors(false);
+        tracing_subscriber::registry().with(log).with(levels).init();
+
+        let frozen_clock = self.frozen_clock;
+        agent::run(self.into_config()?, frozen_clock)
+    }
+
+    fn into_config(self) -> Result<Config> {
+        let file = self.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+        Ok(Config {
+            name: self.which.name.unwrap_or(file.name),
+            run_dir: self.which.run_dir.unwrap_or(file.run_dir),
+            dpid: self.dpid.or(file.dpid),
+            hook: self.hook.unwrap_or(file.hook),
+            fail_mode: self.fail_mode.or(file.fail_mode),
+            loss_form: self.loss_reports.unwrap_or(file.loss_form),
+            controllers: union(file.controllers, self.controller),
+            listeners: union(file.listeners, self.listen),
+            tls: TlsConfig {
+                private_key: self.private_key.or(file.tls.private_key),
+                certificate: self.certificate.or(file.tls.certificate),
+                ca_cert: self.ca_cert.or(file.tls.ca_cert),
+            },
+            ports: port::merge(self.ports, &file.ports)?
+                .into_iter()
+                .map(|port| PortConfig { hook: self.hook.or(port.hook), ..port })
+                .collect(),
+            ..file
+        })
+    }
+}
+
+fn union<T: PartialEq>(first: Vec<T>, second: Vec<T>) -> Vec<T> {
+    let mut all = Vec::new();
+    for item in first.into_iter().chain(second) {
+        if !all.contains(&item) {
+            all.push(item);
+        }
+    }
+    all
+}

@@ -1,0 +1,210 @@
+//! The configuration file. `docs/configuration.md` is its reference.
+
+pub mod port;
+mod reader;
+mod stream;
+mod target;
+#[cfg(test)]
+mod tests;
+mod text;
+pub mod units;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::anyhow;
+use clap::ValueEnum;
+use serde::{Deserialize, Serialize};
+
+pub use self::{
+    port::PortConfig,
+    stream::StreamConfig,
+    target::{Listener, Target},
+};
+use self::{
+    reader::{Result, Value},
+    units::Parsed,
+};
+use crate::limits::Limits;
+
+pub const DEFAULT_NAME: &str = "sw0";
+pub const DEFAULT_RUN_DIR: &str = "/run/tidegate";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Hook {
+    /// XDP on a NIC whose driver has it, and else TC
+    #[default]
+    Auto,
+    /// Native XDP
+    Xdp,
+    /// TC ingress
+    Tc,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum FailMode {
+    /// Without a controller, keep to the installed flows
+    Secure,
+    /// Without a controller, act as a learning switch
+    Standalone,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub enum LossForm {
+    /// Tidegate's own message
+    #[default]
+    Experimenter,
+    /// A packet-in with a reserved cookie, which a learning controller would forward
+    PacketIn,
+    /// One of each
+    Both,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct TlsConfig {
+    pub private_key: Option<PathBuf>,
+    pub certificate: Option<PathBuf>,
+    pub ca_cert: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Config {
+    pub name: String,
+    pub run_dir: PathBuf,
+    pub dpid: Option<u64>,
+    pub hook: Hook,
+    pub fail_mode: Option<FailMode>,
+    pub loss_form: LossForm,
+    pub controllers: Vec<Target>,
+    pub listeners: Vec<Listener>,
+    pub tls: TlsConfig,
+    pub limits: Limits,
+    pub ports: Vec<PortConfig>,
+    pub streams: Vec<StreamConfig>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            name: DEFAULT_NAME.into(),
+            run_dir: DEFAULT_RUN_DIR.into(),
+            dpid: None,
+            hook: Hook::default(),
+            fail_mode: None,
+            loss_form: LossForm::default(),
+            controllers: Vec::new(),
+            listeners: Vec::new(),
+            tls: TlsConfig::default(),
+            limits: Limits::default(),
+            ports: Vec::new(),
+            streams: Vec::new(),
+        }
+    }
+}
+
+impl Config {
+    pub fn load(path: &Path) -> anyhow::Result<Self> {
+        Self::parse(&text::read(path)?, path)
+    }
+
+    fn parse(source: &str, path: &Path) -> anyhow::Result<Self> {
+        reader::document(source, |root| Self::read(root, path.parent().unwrap_or(path))).map_err(
+            |fault| {
+                let line =
+                    1 + source.bytes().take(fault.offset).filter(|&byte| byte == b'\n').count();
+                anyhow!("{}:{line}: {}", path.display(), fault.message)
+            },
+        )
+    }
+
+    /// Paths in the file count from `base`, its directory.
+    fn read(root: &Value<'_>, base: &Path) -> Result<Self> {
+        let table = root.table(&[
+            "name",
+            "run_dir",
+            "dpid",
+            "hook",
+            "fail_mode",
+            "loss_reports",
+            "controller",
+            "listen",
+            "tls",
+            "limits",
+            "port",
+            "stream",
+        ])?;
+        let path = |text: &str| Ok(base.join(text));
+        let tls = table.read("tls", |value| {
+            let table = value.table(&["private_key", "certificate", "ca_cert"])?;
+            Ok(TlsConfig {
+                private_key: table.parse("private_key", path)?,
+                certificate: table.parse("certificate", path)?,
+                ca_cert: table.parse("ca_cert", path)?,
+            })
+        })?;
+        // A bare 10 could be meant as decimal or as hexadecimal.
+        let dpid = table.read("dpid", |value| match value.is_text() {
+            true => value.parse(units::datapath_id),
+            false => {
+                Err(value.fault("write its hexadecimal digits in double quotes, such as \"1a\""))
+            }
+        })?;
+        let defaults = Self::default();
+        Ok(Self {
+            name: table.parse("name", switch_name)?.unwrap_or(defaults.name),
+            run_dir: table.parse("run_dir", path)?.unwrap_or(defaults.run_dir),
+            dpid,
+            hook: table.read("hook", Value::choice)?.unwrap_or_default(),
+            fail_mode: table.read("fail_mode", Value::choice)?,
+            loss_form: table.read("loss_reports", Value::choice)?.unwrap_or_default(),
+            controllers: table
+                .items("controller")
+                .iter()
+                .map(|item| item.parse(str::parse))
+                .collect::<Result<_>>()?,
+            listeners: table
+                .items("listen")
+                .iter()
+                .map(|item| item.parse(str::parse))
+                .collect::<Result<_>>()?,
+            tls: tls.unwrap_or_default(),
+            limits: table.read("limits", read_limits)?.unwrap_or_default(),
+            ports: port::read_all(&table.items("port"))?,
+            streams: stream::read_all(&table.items("stream"))?,
+        })
+    }
+
+    pub fn fail_mode(&self) -> FailMode {
+        self.fail_mode.unwrap_or(if self.controllers.is_empty() {
+            FailMode::Standalone
+        } else {
+            FailMode::Secure
+        })
+    }
+}
+
+fn read_limits(value: &Value<'_>) -> Result<Limits> {
+    let table = value.table(&["flows", "actions"])?;
+    let flows = table.read("flows", |value| value.integer(1..=Limits::MOST_FLOWS))?;
+    let limits = Limits::for_flows(flows.unwrap_or(Limits::DEFAULT_FLOWS));
+    let actions = table.read("actions", |value| value.integer(1..=Limits::MOST_ACTIONS))?;
+    Ok(Limits { actions: actions.unwrap_or(limits.actions), ..limits })
+}
+
+/// A switch's name is part of its files' names.
+pub fn switch_name(text: &str) -> Parsed<String> {
+    let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+    if (1..=64).contains(&text.len()) && text.chars().all(allowed) && !text.starts_with(['.', '-'])
+    {
+        Ok(text.to_owned())
+    } else {
+        Err("a switch's name has up to 64 letters, digits, dashes, dots and underscores".into())
+    }
+}
+
+impl std::fmt::Display for Hook {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.to_possible_value().map_or(Ok(()), |value| f.write_str(value.get_name()))
+    }
+}

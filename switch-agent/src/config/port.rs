@@ -1,0 +1,121 @@
+//! A port, from a `[[port]]` or from the command line.
+
+use std::str::FromStr;
+
+use anyhow::{bail, ensure};
+use openflow::port;
+use switch_common::maps::MAX_PORTS;
+
+use super::{
+    Hook,
+    reader::{Result, Value},
+    units::{self, Parsed},
+};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct PortConfig {
+    pub name: String,
+    pub number: Option<u32>,
+    pub hook: Option<Hook>,
+    pub bits_per_second: Option<u64>,
+}
+
+pub fn interface_name(text: &str) -> Parsed<String> {
+    let forbidden = |c: char| c.is_whitespace() || c.is_control() || c == '/' || c == ':';
+    if (1..libc::IFNAMSIZ).contains(&text.len()) && !text.contains(forbidden) {
+        Ok(text.to_owned())
+    } else {
+        Err("an interface's name has 1 to 15 characters, and no space, slash or colon".into())
+    }
+}
+
+pub fn number(text: &str) -> Parsed<u32> {
+    match units::integer(text).map(u32::try_from) {
+        Ok(Ok(number @ 1..=port::MAX)) => Ok(number),
+        _ if text.eq_ignore_ascii_case("local") => Ok(port::LOCAL),
+        _ => Err(format!("a port's number is from 1 to {}, or \"local\"", port::MAX)),
+    }
+}
+
+/// Reads `IFACE` or `IFACE=NUMBER`.
+impl FromStr for PortConfig {
+    type Err = String;
+
+    fn from_str(text: &str) -> Parsed<Self> {
+        let (name, given) =
+            text.split_once('=').map_or((text, None), |(name, number)| (name, Some(number)));
+        Ok(Self {
+            name: interface_name(name)?,
+            number: given.map(number).transpose()?,
+            ..Self::default()
+        })
+    }
+}
+
+pub fn read_all(values: &[Value<'_>]) -> Result<Vec<PortConfig>> {
+    let mut ports: Vec<PortConfig> = Vec::new();
+    for value in values {
+        let table = value.table(&["name", "number", "hook", "speed"])?;
+        let name = table.require("name", "\"eth1\"")?;
+        let port = PortConfig {
+            name: name.parse(interface_name)?,
+            number: table.parse("number", number)?,
+            hook: table.read("hook", Value::choice)?,
+            bits_per_second: table.parse("speed", units::rate)?,
+        };
+        ports.push(port);
+        check_last(&ports).map_err(|error| name.fault(error.to_string()))?;
+    }
+    Ok(ports)
+}
+
+/// Checks the last of `ports` against the others.
+pub fn check_last(ports: &[PortConfig]) -> anyhow::Result<()> {
+    let Some((last, earlier)) = ports.split_last() else { return Ok(()) };
+    ensure!(ports.len() <= MAX_PORTS, "a switch has at most {MAX_PORTS} ports");
+    for other in earlier {
+        ensure!(other.name != last.name, "{} is a port already; name it once", last.name);
+        if let Some(number) = last.number.filter(|&number| other.number == Some(number)) {
+            bail!(
+                "{} and {} both have number {}; change one",
+                other.name,
+                last.name,
+                port::Name(number)
+            );
+        }
+    }
+    Ok(())
+}
+
+/// The ports of the command line, with their settings from the file; then the file's other ports.
+pub fn merge(named: Vec<PortConfig>, configured: &[PortConfig]) -> anyhow::Result<Vec<PortConfig>> {
+    let others: Vec<_> = configured
+        .iter()
+        .filter(|port| named.iter().all(|named| named.name != port.name))
+        .cloned()
+        .collect();
+    let mut ports = Vec::new();
+    for port in named.into_iter().map(|port| with_settings(port, configured)).chain(others) {
+        ports.push(port);
+        check_last(&ports)?;
+    }
+    for index in 0..ports.len() {
+        ports[index].number = ports[index].number.or_else(|| Some(free_number(&ports)));
+    }
+    Ok(ports)
+}
+
+pub fn with_settings(named: PortConfig, configured: &[PortConfig]) -> PortConfig {
+    match configured.iter().find(|port| port.name == named.name) {
+        Some(settings) => {
+            PortConfig { number: named.number.or(settings.number), ..settings.clone() }
+        }
+        None => named,
+    }
+}
+
+pub fn free_number(ports: &[PortConfig]) -> u32 {
+    let mut taken: Vec<_> = ports.iter().filter_map(|port| port.number).collect();
+    taken.sort_unstable();
+    1 + taken.iter().zip(1..).take_while(|&(&number, position)| number == position).count() as u32
+}

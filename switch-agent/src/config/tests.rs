@@ -1,0 +1,133 @@
+use std::fs;
+
+use openflow::{Field, Match};
+use switch_common::guard::{Clock, PayloadField, Unit, Windows};
+
+use super::*;
+
+const EXAMPLE: &str = r#"# Fünf Achsen
+[[port]]
+name = "eth1"
+speed = "100Mbit"
+
+[[stream]]
+name = "arm"
+match = { udp_dst = 5001 }
+sent = { from = "payload", offset = 4, format = "u64-ns-le", clock = "utc" }
+hard = "2ms"
+idle = "1 ms"
+skew = "50µs"
+"#;
+
+fn parse(source: &str) -> anyhow::Result<Config> {
+    Config::parse(source, Path::new("sw.toml"))
+}
+
+#[test]
+fn the_example_means_what_it_says() {
+    let config = parse(EXAMPLE).unwrap();
+    assert_eq!(config.ports[0].bits_per_second, Some(100_000_000));
+    let stream = &config.streams[0];
+    assert_eq!(
+        stream.fields,
+        Match::default().with(Field::UdpDst, 5001u16).with(Field::IpProto, 17u8)
+    );
+    assert_eq!(stream.priorities, 1 << 7);
+    assert_eq!(stream.guard.windows, Windows { hard: 2_000_000, idle: 1_000_000, skew: 50_000 });
+    assert_eq!(
+        stream.guard.sent,
+        PayloadField { offset: 4, len: 8, unit: Unit::Nanos as u8, little_endian: 1 }
+    );
+    assert_eq!(stream.guard.clock, Clock::Utc as u32);
+}
+
+#[test]
+fn every_way_of_saving_reads_the_same() {
+    let crlf = EXAMPLE.replace('\n', "\r\n");
+    let marked = format!("\u{feff}{crlf}");
+    let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(order).collect::<Vec<_>>()
+    };
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for bytes in [
+        marked.clone().into_bytes(),
+        EXAMPLE.replace('\n', "\r").into_bytes(),
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(&crlf, u16::to_le_bytes),
+    ] {
+        fs::write(&file, bytes).unwrap();
+        assert_eq!(Config::load(file.path()).unwrap(), parse(EXAMPLE).unwrap());
+    }
+
+    fs::write(&file, b"\n# 50\xb5s\n").unwrap();
+    let error = Config::load(file.path()).unwrap_err().to_string();
+    assert!(error.ends_with(":2: this is not UTF-8 text; save the file as UTF-8"), "{error}");
+}
+
+#[test]
+fn a_fault_has_its_file_line_key_and_mend() {
+    let cases = [
+        (
+            "hard = \"2ms\"",
+            "hard = 2",
+            "sw.toml:10: stream.hard = 2: a duration is a number with a unit",
+        ),
+        ("hard = \"2ms\"", "hard = 2ms", "sw.toml:10: `hard = 2ms`:"),
+        ("hard = \"2ms\"", "hard = “2ms”", "use plain quotes"),
+        ("hard =", "hrad =", "sw.toml:10: stream.hrad: unknown key; did you mean `hard`?"),
+        ("5001", "70000", "sw.toml:8: stream.match.udp_dst = 70000: the largest value is 65535"),
+        (
+            "5001",
+            "1, vlan_pcp = [7, 8]",
+            "sw.toml:8: stream.match.vlan_pcp = 8: write a priority from 0 to 7",
+        ),
+        (
+            "5001",
+            "1, eth_type = 0x88ba",
+            "sw.toml:8: stream.match.udp_dst = 1: no frame has this together",
+        ),
+        (
+            "\"utc\"",
+            "\"gps\"",
+            "sw.toml:9: stream.sent.clock = \"gps\": use one of tai, utc, monotonic",
+        ),
+        ("sent =", "# sent =", "sw.toml:10: stream.hard = \"2ms\": a window needs a send time"),
+        ("name = \"arm\"", "", "sw.toml:6: stream: `name` is missing; add `name = \"arm\"`"),
+        ("name = \"arm\"", "name = \"a\\u001b\"", "sw.toml:7: stream.name"),
+        ("100Mbit", "100", "sw.toml:4: port.speed = \"100\": a rate is a number with a unit"),
+        (
+            "[[stream]]",
+            "[[port]]\nname = \"eth1\"\n[[stream]]",
+            "sw.toml:7: port.name = \"eth1\": eth1 is a port already",
+        ),
+        (
+            "[[stream]]",
+            "[[stream]]\nname = \"arm\"\n[[stream]]",
+            "sw.toml:9: stream.name = \"arm\": an earlier stream",
+        ),
+    ];
+    for (right, wrong, expected) in cases {
+        let error = parse(&EXAMPLE.replace(right, wrong)).unwrap_err().to_string();
+        assert!(error.contains(expected) && !error.contains('\n'), "{wrong}: {error}");
+    }
+}
+
+#[test]
+fn endless_nesting_is_refused() {
+    assert!(parse(&format!("port = {}", "[".repeat(100_000))).is_err());
+}
+
+#[test]
+fn ports_count_from_one_in_the_order_given_and_skip_taken_numbers() {
+    let configured = parse("[[port]]\nname = \"file\"\n[[port]]\nname = \"c\"\nspeed = \"1kbit\"")
+        .unwrap()
+        .ports;
+    let named = ["a", "b=2", "c"].map(|text| text.parse().unwrap()).into();
+    let ports = port::merge(named, &configured).unwrap();
+    let summary: Vec<_> = ports
+        .iter()
+        .map(|port| (port.name.as_str(), port.number.unwrap(), port.bits_per_second))
+        .collect();
+    assert_eq!(summary, [("a", 1, None), ("b", 2, None), ("c", 3, Some(1000)), ("file", 4, None)]);
+}

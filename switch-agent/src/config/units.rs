@@ -1,0 +1,245 @@
+//! Values as people write them. An error says how to mend the value.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use openflow::{Field, Oxm};
+
+pub type Parsed<T> = Result<T, String>;
+
+const DURATIONS: [(&str, u64); 7] = [
+    ("s", 1_000_000_000),
+    ("ms", 1_000_000),
+    ("us", 1_000),
+    ("ns", 1),
+    // The micro sign and the Greek letter look alike, and keyboards differ.
+    ("\u{b5}s", 1_000),
+    ("\u{3bc}s", 1_000),
+    ("min", 60_000_000_000),
+];
+const RATES: [(&str, u64); 5] =
+    [("t", 1_000_000_000_000), ("g", 1_000_000_000), ("m", 1_000_000), ("k", 1_000), ("", 1)];
+
+/// Splits `1.5 ms` into its number and its unit.
+fn split_unit(text: &str) -> (&str, &str) {
+    let (number, unit) =
+        text.trim().split_at(text.trim().find(char::is_alphabetic).unwrap_or(text.trim().len()));
+    (number.trim_end(), unit)
+}
+
+/// Multiplies exactly: a window's bound must not be rounded.
+fn scale(number: &str, unit: u64) -> Parsed<u64> {
+    if number.contains(',') {
+        return Err(
+            "a comma could mark decimals or thousands; write a decimal point, or none".into()
+        );
+    }
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let digits = format!("{whole}{fraction}").replace('_', "");
+    let digits: u128 =
+        digits.parse().map_err(|_| format!("`{number}` is not a number from zero up"))?;
+    let (product, divisor) =
+        (digits.checked_mul(unit.into()), 10u128.checked_pow(fraction.len() as u32));
+    match product.zip(divisor) {
+        Some((product, divisor)) if product % divisor != 0 => {
+            Err("it is too finely divided; round it".into())
+        }
+        Some((product, divisor)) if product / divisor <= i64::MAX as u128 => {
+            Ok((product / divisor) as u64)
+        }
+        _ => Err("it is too large".into()),
+    }
+}
+
+/// A duration in nanoseconds.
+pub fn duration(text: &str) -> Parsed<u64> {
+    let (number, unit) = split_unit(text);
+    match DURATIONS.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit)) {
+        Some(&(_, nanos)) => scale(number, nanos),
+        None => Err("a duration is a number with a unit (ns, us, ms or s), such as \"2ms\"".into()),
+    }
+}
+
+/// A duration that may be negative.
+pub fn signed_duration(text: &str) -> Parsed<i64> {
+    match text.trim().strip_prefix(['-', '\u{2212}']) {
+        Some(magnitude) => duration(magnitude).map(|nanos| -(nanos as i64)),
+        None => duration(text).map(|nanos| nanos as i64),
+    }
+}
+
+/// To three or four figures, in the largest unit that fits.
+pub fn show_nanos(nanos: u64) -> String {
+    let (name, unit) =
+        DURATIONS[..4].iter().find(|(_, unit)| nanos >= *unit).unwrap_or(&DURATIONS[3]);
+    let value = nanos as f64 / *unit as f64;
+    let text = format!(
+        "{value:.*}",
+        if value < 10.0 {
+            3
+        } else if value < 100.0 {
+            2
+        } else {
+            1
+        }
+    );
+    format!("{}{name}", text.trim_end_matches('0').trim_end_matches('.'))
+}
+
+/// A rate in bits a second.
+pub fn rate(text: &str) -> Parsed<u64> {
+    let (number, unit) = split_unit(text);
+    let lower = unit.to_lowercase();
+    // A capital B means bytes.
+    let in_bits = !unit.ends_with("Bps") && !unit.ends_with("B/s");
+    let prefix =
+        ["bit", "bit/s", "bits", "bps", "b/s"].iter().find_map(|suffix| lower.strip_suffix(suffix));
+    match RATES
+        .iter()
+        .find(|(name, _)| in_bits && Some(*name) == prefix)
+        .map(|&(_, bits)| scale(number, bits))
+    {
+        Some(Ok(0)) => Err("a rate has to be above zero".into()),
+        Some(rate) => rate,
+        None => {
+            Err("a rate is a number with a unit (bit, kbit, Mbit or Gbit), such as \"100Mbit\""
+                .into())
+        }
+    }
+}
+
+pub fn show_rate(bits: u64) -> String {
+    let (name, unit) = RATES.iter().find(|(_, unit)| bits >= *unit).unwrap_or(&RATES[4]);
+    format!("{}{}bit", bits as f64 / *unit as f64, name.to_uppercase().replace('K', "k"))
+}
+
+/// Decimal, or hexadecimal after `0x`.
+pub fn integer(text: &str) -> Parsed<u128> {
+    let text = text.trim();
+    let hex = text.strip_prefix("0x").or(text.strip_prefix("0X"));
+    hex.map_or_else(|| text.parse(), |digits| u128::from_str_radix(digits, 16))
+        .map_err(|_| "write a whole number from zero up, in decimal or after 0x".into())
+}
+
+pub fn datapath_id(text: &str) -> Parsed<u64> {
+    let digits = text.trim().trim_start_matches("0x").replace(':', "");
+    u64::from_str_radix(&digits, 16)
+        .map_err(|_| "a datapath id is up to 16 hexadecimal digits, such as \"1a\"".into())
+}
+
+fn mac(text: &str) -> Parsed<u128> {
+    let groups: Vec<_> = text.trim().split([':', '-', '.']).collect();
+    let width = 12 / groups.len();
+    let well_formed =
+        matches!(groups.len(), 1 | 3 | 6) && groups.iter().all(|group| group.len() == width);
+    let value = u128::from_str_radix(&groups.concat(), 16)
+        .ok()
+        .filter(|_| well_formed && !text.contains('+'));
+    value.ok_or_else(|| {
+        "an Ethernet address is six pairs of hexadecimal digits, such as \"02:00:00:00:00:01\""
+            .into()
+    })
+}
+
+/// A value for an OpenFlow field: an address or a number, as fits the field.
+pub fn field_value(field: Field, text: &str) -> Parsed<u128> {
+    let value = match field {
+        Field::Ipv4Src | Field::Ipv4Dst | Field::ArpSpa | Field::ArpTpa => {
+            let address: Ipv4Addr =
+                text.trim().parse().map_err(|_| "write an IPv4 address, such as \"192.0.2.1\"")?;
+            address.to_bits().into()
+        }
+        _ if field.bytes() == 16 => {
+            let address: Ipv6Addr = text
+                .trim()
+                .parse()
+                .map_err(|_| "write an IPv6 address, such as \"2001:db8::1\"")?;
+            address.to_bits()
+        }
+        _ if field.bytes() == 6 => mac(text)?,
+        _ => integer(text)?,
+    };
+    if value <= field.full_mask() {
+        Ok(value)
+    } else {
+        Err(format!("the largest value is {}", field.full_mask()))
+    }
+}
+
+/// A value, and after a slash a prefix length or a mask.
+pub fn masked_value(field: Field, text: &str) -> Parsed<Oxm> {
+    let Some((value, mask)) = text.split_once('/') else {
+        return field_value(field, text).map(|value| Oxm::exact(field, value));
+    };
+    let mask = match mask.trim().parse::<u32>() {
+        _ if !field.is_maskable() => return Err("this field takes no mask".into()),
+        Ok(prefix) if prefix <= field.bits() => {
+            field.full_mask() & !field.full_mask().unbounded_shr(prefix)
+        }
+        Ok(_) => return Err(format!("a prefix has at most {} bits", field.bits())),
+        Err(_) => field_value(field, mask)?,
+    };
+    Ok(Oxm { field, value: field_value(field, value)? & mask, mask: Some(mask) })
+}
+
+/// The mend for a `word` that is not among `known`.
+pub fn suggest(word: &str, known: &[&str]) -> String {
+    let distance = |name: &str| strsim::osa_distance(&word.to_lowercase(), name);
+    match known
+        .iter()
+        .min_by_key(|name| distance(name))
+        .filter(|name| distance(name) <= 1 + name.len() / 5)
+    {
+        Some(name) => format!("did you mean `{name}`?"),
+        None => format!("use one of {}", known.join(", ")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn durations_read_exactly_however_they_are_typed() {
+        for text in
+            ["500us", "500 us", "500\u{b5}s", "500\u{a0}\u{3bc}s", "0.5ms", ".5 MS", " 500_000ns "]
+        {
+            assert_eq!(duration(text), Ok(500_000), "{text}");
+        }
+        assert_eq!(duration("0.000000001s"), Ok(1));
+        assert_eq!(signed_duration("-37s"), Ok(-37_000_000_000));
+        for text in ["2", "ms", "1,5ms", "-1ms", "0.5ns", "1e3ms", "2 days", "99999999999s", ""] {
+            assert!(duration(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn rates_are_in_bits_and_never_in_bytes() {
+        for text in ["2500Mbit", "2.5 Gbit/s", "2.5gbps", "2500000kbit"] {
+            assert_eq!(rate(text), Ok(2_500_000_000), "{text}");
+        }
+        for text in ["100", "100M", "100MB/s", "100MBps", "0Mbit"] {
+            assert!(rate(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn addresses_read_in_every_usual_spelling() {
+        for text in ["01:0c:cd:04:00:01", "01-0C-CD-04-00-01", "010c.cd04.0001", "010CCD040001"] {
+            assert_eq!(field_value(Field::EthDst, text), Ok(0x010c_cd04_0001), "{text}");
+        }
+        assert!(field_value(Field::EthDst, "01:0c:cd:04:00").is_err());
+        let network =
+            Ok(Oxm { field: Field::Ipv4Dst, value: 0x0a01_0000, mask: Some(0xffff_0000) });
+        assert_eq!(masked_value(Field::Ipv4Dst, "10.1.2.3/16"), network);
+        assert_eq!(masked_value(Field::Ipv4Dst, "10.1.0.0/255.255.0.0"), network);
+    }
+
+    #[test]
+    fn figures_are_shown_in_their_own_unit() {
+        assert_eq!(
+            [0, 100, 1_500, 2_000_000, 37_000_400_000].map(show_nanos),
+            ["0ns", "100ns", "1.5us", "2ms", "37s"]
+        );
+        assert_eq!([64_000, 2_500_000_000].map(show_rate), ["64kbit", "2.5Gbit"]);
+    }
+}

@@ -1,0 +1,62 @@
+//! What the switch's logic needs of the kernel. It does no I/O of its own, but all through here.
+
+use std::time::Duration;
+
+use switch_common::{
+    guard::{Stream, Verdict},
+    maps::{
+        Counter, Group, Injection, Loss, LossKey, Meter, Op, Port, PortCounts, Rule, RuleKey,
+        Settings, Subtable, TableCounts, Tally, TraceStep,
+    },
+};
+
+/// A reading of `CLOCK_MONOTONIC`, which the kernel programs share.
+pub type Time = Duration;
+
+/// Far longer than a frame takes through the programs. What was unlinked this long ago is unused.
+pub const GRACE: Duration = Duration::from_millis(100);
+
+/// The two users of tuple space search.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ruleset {
+    Flows,
+    Streams,
+}
+
+/// One update of a map, which frames see whole or not at all. `None` removes an entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Write {
+    Settings(Settings),
+    AddPort(Port),
+    ChangePort(Port),
+    RemovePort(Port),
+    Subtable(Ruleset, u32, Subtable),
+    Rule(Ruleset, RuleKey, Option<Rule>),
+    Op(u32, Op),
+    ClearCounter(u32),
+    Group(u32, Option<Group>),
+    Meter(u32, Option<Meter>),
+    Stream(u32, Stream),
+}
+
+/// The maps and programs of one switch.
+///
+/// The logic checks every capacity before it writes, so a failure here is the kernel's. It is not
+/// returned but kept for [`take_failure`](Self::take_failure), and ends the agent.
+pub trait Datapath {
+    fn write(&mut self, write: Write);
+    /// Returns after [`GRACE`].
+    fn wait_for_frames(&mut self);
+    /// Runs a frame through the programs. If it is traced, returns the steps.
+    fn inject(&mut self, injection: Injection, frame: &[u8]) -> std::io::Result<Vec<TraceStep>>;
+
+    fn counter(&self, index: u32) -> Counter;
+    fn table_counts(&self, table: u8) -> TableCounts;
+    fn port_counts(&self, slot: u32) -> PortCounts;
+    fn stream_counts(&self, index: u32) -> [u64; Verdict::COUNT];
+    fn tally(&self, tally: Tally) -> u64;
+    fn loss(&self, key: &LossKey) -> Option<Loss>;
+    fn all_losses(&self) -> Vec<Loss>;
+
+    fn take_failure(&mut self) -> Option<anyhow::Error>;
+}

@@ -1,0 +1,236 @@
+//! The maps, as the switch's logic reads and writes them.
+
+use std::{cell::RefCell, io, mem::offset_of, thread};
+
+use anyhow::{Context, Result};
+use aya::{
+    Ebpf, TestRun, TestRunOptions,
+    maps::{self, MapData, MapError, RingBuf},
+    programs::SchedClassifier,
+};
+use bytemuck::{Pod, Zeroable};
+use switch_common::{
+    guard::{Stream, Verdict},
+    maps::*,
+};
+
+use super::{INJECT_PROGRAM, take};
+use crate::datapath::{Datapath, GRACE, Ruleset, Write};
+
+/// Lets aya copy a value whose safety `bytemuck` has proven.
+#[repr(transparent)]
+#[derive(Clone, Copy)]
+struct Plain<T>(T);
+
+// SAFETY: `T` has no padding and no invalid bit pattern, and the wrapper has its layout.
+unsafe impl<T: Pod> aya::Pod for Plain<T> {}
+
+type Array<V> = maps::Array<MapData, Plain<V>>;
+type PerCpuArray<V> = maps::PerCpuArray<MapData, Plain<V>>;
+type HashMap<K, V> = maps::HashMap<MapData, Plain<K>, Plain<V>>;
+
+struct Rules {
+    masks: Array<Subtable>,
+    rules: HashMap<RuleKey, Rule>,
+}
+
+pub struct Maps {
+    ebpf: Ebpf,
+    settings: Array<Settings>,
+    tallies: PerCpuArray<u64>,
+    ports: Array<Port>,
+    slot_by_ifindex: HashMap<u32, u32>,
+    slot_by_number: HashMap<u32, u32>,
+    port_counts: PerCpuArray<PortCounts>,
+    stream_rules: Rules,
+    streams: Array<Stream>,
+    stream_counts: Array<[u64; Verdict::COUNT]>,
+    losses: HashMap<LossKey, Loss>,
+    flow_rules: Rules,
+    table_counts: PerCpuArray<TableCounts>,
+    ops: Array<Op>,
+    counters: Array<Counter>,
+    groups: HashMap<u32, Group>,
+    meters: HashMap<u32, Meter>,
+    injected_tail: Array<InjectedTail>,
+    traces: RingBuf<MapData>,
+    failure: RefCell<Option<anyhow::Error>>,
+}
+
+/// The start of `struct __sk_buff`, up to its control block.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct SkbContext {
+    unused: [u32; 12],
+    control_block: Injection,
+}
+const _: () = assert!(offset_of!(SkbContext, control_block) == 48);
+
+impl Maps {
+    pub(super) fn new(mut ebpf: Ebpf) -> Result<Self> {
+        Ok(Self {
+            settings: take(&mut ebpf, "SETTINGS")?,
+            tallies: take(&mut ebpf, "TALLIES")?,
+            ports: take(&mut ebpf, "PORTS")?,
+            slot_by_ifindex: take(&mut ebpf, "SLOT_BY_IFINDEX")?,
+            slot_by_number: take(&mut ebpf, "SLOT_BY_NUMBER")?,
+            port_counts: take(&mut ebpf, "PORT_COUNTS")?,
+            stream_rules: Rules {
+                masks: take(&mut ebpf, "STREAM_MASKS")?,
+                rules: take(&mut ebpf, "STREAM_RULES")?,
+            },
+            streams: take(&mut ebpf, "STREAMS")?,
+            stream_counts: take(&mut ebpf, "STREAM_COUNTS")?,
+            losses: take(&mut ebpf, "LOSSES")?,
+            flow_rules: Rules {
+                masks: take(&mut ebpf, "FLOW_MASKS")?,
+                rules: take(&mut ebpf, "FLOW_RULES")?,
+            },
+            table_counts: take(&mut ebpf, "TABLE_COUNTS")?,
+            ops: take(&mut ebpf, "OPS")?,
+            counters: take(&mut ebpf, "COUNTERS")?,
+            groups: take(&mut ebpf, "GROUPS")?,
+            meters: take(&mut ebpf, "METERS")?,
+            injected_tail: take(&mut ebpf, "INJECTED_TAIL")?,
+            traces: take(&mut ebpf, "TRACE_RING")?,
+            failure: RefCell::default(),
+            ebpf,
+        })
+    }
+
+    fn rules(&mut self, ruleset: Ruleset) -> &mut Rules {
+        match ruleset {
+            Ruleset::Flows => &mut self.flow_rules,
+            Ruleset::Streams => &mut self.stream_rules,
+        }
+    }
+
+    fn try_write(&mut self, write: Write) -> Result<(), MapError> {
+        match write {
+            Write::Settings(settings) => self.settings.set(0, Plain(settings), 0),
+            Write::AddPort(port) => {
+                self.ports.set(port.slot, Plain(port), 0)?;
+                put(&mut self.slot_by_number, port.number, Some(port.slot))?;
+                put(&mut self.slot_by_ifindex, port.ifindex, Some(port.slot))
+            }
+            Write::ChangePort(port) => self.ports.set(port.slot, Plain(port), 0),
+            Write::RemovePort(port) => {
+                put(&mut self.slot_by_ifindex, port.ifindex, None)?;
+                put(&mut self.slot_by_number, port.number, None)?;
+                self.ports.set(port.slot, Plain(Port::default()), 0)
+            }
+            Write::Subtable(ruleset, index, subtable) => {
+                self.rules(ruleset).masks.set(index, Plain(subtable), 0)
+            }
+            Write::Rule(ruleset, key, rule) => put(&mut self.rules(ruleset).rules, key, rule),
+            Write::Op(index, op) => self.ops.set(index, Plain(op), 0),
+            Write::ClearCounter(index) => self.counters.set(index, Plain(Counter::default()), 0),
+            Write::Group(id, group) => put(&mut self.groups, id, group),
+            Write::Meter(id, meter) => put(&mut self.meters, id, meter),
+            Write::Stream(index, stream) => self.streams.set(index, Plain(stream), 0),
+        }
+    }
+
+    /// Keeps the first failure for the agent to end on.
+    fn checked<T>(&self, result: Result<T, MapError>) -> Option<T> {
+        let keep = |error| _ = self.failure.borrow_mut().get_or_insert(error);
+        result.context("an eBPF map failed").map_err(keep).ok()
+    }
+
+    fn read<V: Pod>(&self, array: &Array<V>, index: u32) -> V {
+        self.checked(array.get(&index, 0)).map_or(V::zeroed(), |Plain(value)| value)
+    }
+
+    /// Adds up the CPUs' values, which consist of 64-bit counters.
+    fn sum<V: Pod>(&self, array: &PerCpuArray<V>, index: u32) -> V {
+        let mut total = [V::zeroed()];
+        for Plain(value) in
+            self.checked(array.get(&index, 0)).iter().flat_map(|values| values.iter())
+        {
+            let counters: &[u64] = bytemuck::cast_slice(std::slice::from_ref(value));
+            let totals: &mut [u64] = bytemuck::cast_slice_mut(&mut total);
+            totals
+                .iter_mut()
+                .zip(counters)
+                .for_each(|(total, count)| *total = total.wrapping_add(*count));
+        }
+        total[0]
+    }
+}
+
+fn put<K: Pod, V: Pod>(map: &mut HashMap<K, V>, key: K, value: Option<V>) -> Result<(), MapError> {
+    match value {
+        Some(value) => map.insert(Plain(key), Plain(value), 0),
+        None => map.remove(&Plain(key)),
+    }
+}
+
+impl Datapath for Maps {
+    fn write(&mut self, write: Write) {
+        let result = self.try_write(write);
+        self.checked(result);
+    }
+
+    fn wait_for_frames(&mut self) {
+        thread::sleep(GRACE);
+    }
+
+    fn inject(&mut self, injection: Injection, frame: &[u8]) -> io::Result<Vec<TraceStep>> {
+        let (head, rest) = frame.split_at(frame.len().min(INJECTED_HEAD_LEN));
+        if !rest.is_empty() {
+            let mut tail = InjectedTail::zeroed();
+            tail.get_mut(..rest.len()).ok_or(io::ErrorKind::InvalidInput)?.copy_from_slice(rest);
+            self.injected_tail.set(0, Plain(tail), 0).map_err(io::Error::other)?;
+        }
+        let context = SkbContext {
+            unused: [0; 12],
+            control_block: Injection { len: frame.len() as u16, ..injection },
+        };
+        let program = self.ebpf.program(INJECT_PROGRAM).ok_or(io::ErrorKind::NotFound)?;
+        let program: &SchedClassifier = program.try_into().map_err(io::Error::other)?;
+        let options = TestRunOptions {
+            data_in: Some(head),
+            ctx_in: Some(bytemuck::bytes_of(&context)),
+            ..TestRunOptions::new()
+        };
+        program.test_run(options).map_err(io::Error::other)?;
+        Ok(std::iter::from_fn(|| bytemuck::try_pod_read_unaligned(&self.traces.next()?).ok())
+            .collect())
+    }
+
+    fn counter(&self, index: u32) -> Counter {
+        self.read(&self.counters, index)
+    }
+
+    fn table_counts(&self, table: u8) -> TableCounts {
+        self.sum(&self.table_counts, table.into())
+    }
+
+    fn port_counts(&self, slot: u32) -> PortCounts {
+        self.sum(&self.port_counts, slot)
+    }
+
+    fn stream_counts(&self, index: u32) -> [u64; Verdict::COUNT] {
+        self.read(&self.stream_counts, index)
+    }
+
+    fn tally(&self, tally: Tally) -> u64 {
+        self.sum(&self.tallies, tally as u32)
+    }
+
+    fn loss(&self, key: &LossKey) -> Option<Loss> {
+        self.losses.get(&Plain(*key), 0).ok().map(|Plain(loss)| loss)
+    }
+
+    fn all_losses(&self) -> Vec<Loss> {
+        self.losses
+            .iter()
+            .filter_map(|entry| self.checked(entry))
+            .map(|(_, Plain(loss))| loss)
+            .collect()
+    }
+
+    fn take_failure(&mut self) -> Option<anyhow::Error> {
+        self.failure.take()
+    }
+}

@@ -1,0 +1,103 @@
+//! A link's speed and offloads. The `ethtool` crate cannot set features, so this uses the ioctl.
+//!
+//! Every request is a C structure of 32-bit words, the first of which is the command.
+
+use std::{
+    io,
+    os::{fd::AsRawFd, unix::net::UnixDatagram},
+};
+
+const ETHTOOL_GSET: u32 = 0x01;
+const ETHTOOL_GSTRINGS: u32 = 0x1b;
+const ETHTOOL_GSSET_INFO: u32 = 0x37;
+const ETHTOOL_GFEATURES: u32 = 0x3a;
+const ETHTOOL_SFEATURES: u32 = 0x3b;
+const ETH_SS_FEATURES: u32 = 4;
+const ETH_GSTRING_LEN: usize = 32;
+
+/// # Safety
+/// `request` has to be as long as the kernel's answer to its command.
+unsafe fn ioctl(interface: &str, request: &mut [u32]) -> io::Result<()> {
+    let mut ifr_name = [0; libc::IFNAMSIZ];
+    ifr_name
+        .iter_mut()
+        .zip(interface.bytes().take(libc::IFNAMSIZ - 1))
+        .for_each(|(place, byte)| *place = byte as _);
+    let mut argument = libc::ifreq {
+        ifr_name,
+        ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: request.as_mut_ptr().cast() },
+    };
+    let socket = UnixDatagram::unbound()?;
+    // SAFETY: the name ends in NUL, and the caller vouches for the length of the data.
+    match unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut argument) } {
+        ..0 => Err(io::Error::last_os_error()),
+        _ => Ok(()),
+    }
+}
+
+/// In bits a second, if the link tells.
+pub fn speed(interface: &str) -> Option<u64> {
+    let mut request = [0; 11];
+    request[0] = ETHTOOL_GSET;
+    // SAFETY: `struct ethtool_cmd` has 44 bytes.
+    unsafe { ioctl(interface, &mut request) }.ok()?;
+    let megabits = request[7] << 16 | request[3] & 0xffff;
+    (!matches!(megabits, 0 | 0xffff | u32::MAX)).then(|| u64::from(megabits) * 1_000_000)
+}
+
+/// An interface's offloads, by the names that `ethtool -k` uses where it has no shorter one.
+pub struct Features<'a> {
+    interface: &'a str,
+    names: Vec<String>,
+}
+
+impl<'a> Features<'a> {
+    pub fn of(interface: &'a str) -> io::Result<Self> {
+        let mut info = [ETHTOOL_GSSET_INFO, 0, 1 << ETH_SS_FEATURES, 0, 0];
+        // SAFETY: the answer has one word after the header for the one set that is asked about.
+        unsafe { ioctl(interface, &mut info) }?;
+        let mut strings = vec![ETHTOOL_GSTRINGS, ETH_SS_FEATURES, info[4]];
+        strings.resize(3 + info[4] as usize * ETH_GSTRING_LEN / 4, 0);
+        // SAFETY: there is room for as many names as the kernel has, which never changes.
+        unsafe { ioctl(interface, &mut strings) }?;
+        let names = bytemuck::cast_slice::<_, u8>(&strings[3..]).chunks(ETH_GSTRING_LEN);
+        Ok(Self {
+            interface,
+            names: names
+                .map(|name| String::from_utf8_lossy(name).trim_end_matches('\0').to_owned())
+                .collect(),
+        })
+    }
+
+    /// The block of 32 features that `name` is in, and its bit there.
+    fn locate(&self, name: &str) -> Option<(usize, u32)> {
+        self.names
+            .iter()
+            .position(|known| known == name)
+            .map(|index| (index / 32, 1 << (index % 32)))
+    }
+
+    fn request(&self, command: u32, words_per_block: usize) -> Vec<u32> {
+        let blocks = self.names.len().div_ceil(32);
+        let mut request = vec![command, blocks as u32];
+        request.resize(2 + blocks * words_per_block, 0);
+        request
+    }
+
+    pub fn is_on(&self, name: &str) -> io::Result<bool> {
+        let mut request = self.request(ETHTOOL_GFEATURES, 4);
+        // SAFETY: the kernel writes no more blocks than the request counts.
+        unsafe { ioctl(self.interface, &mut request) }?;
+        // A block is: available, requested, active, never changed.
+        Ok(self.locate(name).is_some_and(|(block, bit)| request[2 + block * 4 + 2] & bit != 0))
+    }
+
+    /// A driver may ignore the request, so read the feature back.
+    pub fn set(&self, name: &str, on: bool) -> io::Result<()> {
+        let (block, bit) = self.locate(name).ok_or(io::ErrorKind::Unsupported)?;
+        let mut request = self.request(ETHTOOL_SFEATURES, 2);
+        request[2 + block * 2..][..2].copy_from_slice(&[bit, if on { bit } else { 0 }]);
+        // SAFETY: the kernel reads as many blocks as the request counts, and writes none.
+        unsafe { ioctl(self.interface, &mut request) }
+    }
+}

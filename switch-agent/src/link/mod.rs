@@ -1,0 +1,10 @@
+//! Network interfaces: reading their state, and making them ports and back.
+
+mod attachment;
+mod ethtool;
+mod hooks;
+mod netlink;
+mod xdp_features;
+
+pub use attachment::Attachment;
+pub use netlink::{Changes, Interface, Netlink};

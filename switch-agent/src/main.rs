@@ -1,0 +1,47 @@
+//! `tidegate`: an OpenFlow 1.3 switch in eBPF that drops late real-time frames at ingress.
+//!
+//! From the inside out: [`pipeline`] keeps the flows and [`switch`] speaks the protocol, both
+//! without I/O; [`kernel`] and [`link`] reach the maps and the interfaces; [`agent`] joins them up.
+
+mod agent;
+mod cli;
+mod config;
+mod control;
+mod datapath;
+mod kernel;
+mod limits;
+mod link;
+mod offload;
+mod pipeline;
+mod run_dir;
+mod status;
+mod switch;
+mod trace;
+
+use std::{io, process::ExitCode};
+
+fn main() -> ExitCode {
+    let command = match cli::parse() {
+        Ok(command) => command,
+        Err(usage) => {
+            eprintln!("tidegate: {usage}");
+            return ExitCode::from(2);
+        }
+    };
+    match command.execute() {
+        Ok(()) => ExitCode::SUCCESS,
+        // As in `tidegate events | head`.
+        Err(error)
+            if error.chain().count() == 1
+                && error
+                    .downcast_ref()
+                    .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("tidegate: {}", format!("{error:#}").trim_end().replace('\n', "; "));
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,241 @@
+//! Flow entries: how they are kept, counted and expired.
+
+use std::time::Duration;
+
+use openflow::{
+    Action, FlowFlags, FlowRemoved, GROUP_ANY, Instruction, Match, RemovalReason, TABLE_ALL,
+    multipart::{AggregateStats, Counts, FlowFilter, FlowStats, TableStats},
+    port,
+};
+use switch_common::maps::{PuntReason, Rule, TABLES};
+
+use super::{
+    Pipeline, Result, arena::Program, compile::Origin, ensure, pattern::Pattern, validate,
+};
+use crate::datapath::Time;
+
+/// The index of a flow's counter, which it keeps for as long as it lives.
+pub type FlowId = u32;
+
+/// The most by which the kernel's coarse clock lags: one tick at 100 Hz.
+const COARSE_CLOCK_LAG: Duration = Duration::from_millis(10);
+
+/// Something that takes the flows that use it along when it is deleted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Target {
+    Group(u32),
+    Meter(u32),
+}
+
+pub struct Flow {
+    pub table: u8,
+    pub priority: u16,
+    pub cookie: u64,
+    pub flags: FlowFlags,
+    pub idle_timeout: u16,
+    pub hard_timeout: u16,
+    pub fields: Match,
+    pub instructions: Vec<Instruction>,
+    pub created: Time,
+    /// What the kernel had counted when the counters were last reset.
+    pub baseline: Counts,
+    pub program: Program,
+    pub deadline: Option<Time>,
+}
+
+pub fn rank(priority: u16) -> u32 {
+    u32::from(priority) + 1
+}
+
+pub fn origin(cookie: u64, priority: u16, pattern: &Pattern) -> Origin {
+    let table_miss = priority == 0 && *pattern == Pattern::default();
+    Origin { cookie, reason: if table_miss { PuntReason::NoMatch } else { PuntReason::Action } }
+}
+
+impl Flow {
+    fn actions(&self) -> impl Iterator<Item = &Action> {
+        self.instructions.iter().flat_map(Instruction::actions)
+    }
+
+    fn targets(&self) -> impl Iterator<Item = Target> {
+        let meter = self.instructions.iter().filter_map(|instruction| match instruction {
+            Instruction::Meter(meter) => Some(Target::Meter(*meter)),
+            _ => None,
+        });
+        meter.chain(self.actions().filter_map(|action| match action {
+            Action::Group(group) => Some(Target::Group(*group)),
+            _ => None,
+        }))
+    }
+
+    fn passes(&self, filter: &FlowFilter) -> bool {
+        let outputs = |action: &Action| matches!(action, Action::Output { port, .. } if *port == filter.out_port);
+        (self.cookie ^ filter.cookie) & filter.cookie_mask == 0
+            && (filter.out_port == port::ANY || self.actions().any(outputs))
+            && (filter.out_group == GROUP_ANY
+                || self.targets().any(|target| target == Target::Group(filter.out_group)))
+    }
+
+    /// When it times out if no frame comes after `last_used`, and why.
+    fn expiry(&self, last_used: Time) -> Option<(Time, RemovalReason)> {
+        let after = |start: Time, seconds: u16| {
+            (seconds != 0).then(|| start + Duration::from_secs(seconds.into()))
+        };
+        let hard =
+            after(self.created, self.hard_timeout).map(|time| (time, RemovalReason::HardTimeout));
+        let idle = after(last_used.max(self.created), self.idle_timeout)
+            .map(|time| (time, RemovalReason::IdleTimeout));
+        hard.into_iter().chain(idle).min_by_key(|&(time, _)| time)
+    }
+}
+
+impl Pipeline {
+    /// Puts a flow in force, in place of any with its match and priority.
+    pub(super) fn link(&mut self, id: FlowId, mut flow: Box<Flow>, pattern: &Pattern) {
+        let rule = Rule { rank: rank(flow.priority), entry: id, program: flow.program.head() };
+        self.classifier.insert(&mut self.arena, flow.table, pattern, rule);
+        flow.deadline = flow.expiry(Time::ZERO).map(|(time, _)| time);
+        self.deadlines.extend(flow.deadline.map(|time| (time, id)));
+        self.users.extend(flow.targets().map(|target| (target, id)));
+        self.flows.insert(id, flow);
+    }
+
+    /// Takes a flow out of the agent's indexes. The kernel still has its rule.
+    pub(super) fn unlink(&mut self, id: FlowId) -> Option<Box<Flow>> {
+        let flow = self.flows.remove(&id)?;
+        if let Some(time) = flow.deadline {
+            self.deadlines.remove(&(time, id));
+        }
+        flow.targets().for_each(|target| _ = self.users.remove(&(target, id)));
+        Some(flow)
+    }
+
+    pub(super) fn remove_flow(&mut self, id: FlowId, reason: RemovalReason) {
+        let Some(flow) = self.unlink(id) else { return };
+        self.classifier.remove(
+            &mut self.arena,
+            flow.table,
+            &(&flow.fields).into(),
+            rank(flow.priority),
+        );
+        if flow.flags.contains(FlowFlags::SEND_FLOW_REM) {
+            let Counts { packet_count, byte_count } = self.flow_counts(id, &flow);
+            self.removed.push(FlowRemoved {
+                cookie: flow.cookie,
+                priority: flow.priority,
+                reason,
+                table_id: flow.table,
+                duration: self.arena.now.saturating_sub(flow.created),
+                idle_timeout: flow.idle_timeout,
+                hard_timeout: flow.hard_timeout,
+                packet_count,
+                byte_count,
+                fields: flow.fields,
+            });
+        }
+        self.arena.release(flow.program);
+        self.arena.release_counter(id);
+    }
+
+    pub(super) fn users_of(&self, target: Target) -> impl Iterator<Item = FlowId> {
+        self.users.range((target, 0)..=(target, FlowId::MAX)).map(|&(_, id)| id)
+    }
+
+    pub(super) fn remove_users_of(&mut self, target: Target, reason: RemovalReason) {
+        for id in self.users_of(target).collect::<Vec<_>>() {
+            self.remove_flow(id, reason);
+        }
+    }
+
+    /// Removes the flows whose time is up. A flow's last use is read only when it might be.
+    pub fn expire(&mut self) {
+        while let Some(&(time, id)) = self.deadlines.first()
+            && time <= self.arena.now
+        {
+            self.deadlines.pop_first();
+            let Some(flow) = self.flows.get_mut(&id) else { continue };
+            let last_used =
+                Time::from_nanos(self.arena.datapath.counter(id).last_used) + COARSE_CLOCK_LAG;
+            match flow.expiry(last_used) {
+                Some((time, reason)) if time <= self.arena.now => self.remove_flow(id, reason),
+                later => {
+                    flow.deadline = later.map(|(time, _)| time);
+                    self.deadlines.extend(flow.deadline.map(|time| (time, id)));
+                }
+            }
+        }
+    }
+
+    /// The flows that `filter` selects: with a priority the one that equals it, else all it covers.
+    pub(super) fn select(&self, filter: &FlowFilter, strict_priority: Option<u16>) -> Vec<FlowId> {
+        let pattern = Pattern::from(&filter.fields);
+        let tables = (0..TABLES as u8)
+            .filter(|&table| filter.table_id == table || filter.table_id == TABLE_ALL);
+        let rules = tables.flat_map(|table| match strict_priority {
+            Some(priority) => {
+                self.classifier.find(table, &pattern, rank(priority)).into_iter().collect()
+            }
+            None => self.classifier.covered_by(table, &pattern),
+        });
+        rules.map(|rule| rule.entry).filter(|id| self.flows[id].passes(filter)).collect()
+    }
+
+    /// The flows that a statistics request is about.
+    pub fn query(&self, filter: &FlowFilter) -> Result<Vec<FlowId>> {
+        let table_exists = usize::from(filter.table_id) < TABLES || filter.table_id == TABLE_ALL;
+        ensure(table_exists, openflow::ErrorCode::BAD_TABLE_ID)?;
+        validate::fields(&filter.fields)?;
+        Ok(self.select(filter, None))
+    }
+
+    pub fn flow_stats(&self, id: FlowId) -> Option<FlowStats> {
+        let flow = self.flows.get(&id)?;
+        let Counts { packet_count, byte_count } = self.flow_counts(id, flow);
+        Some(FlowStats {
+            table_id: flow.table,
+            duration: self.arena.now.saturating_sub(flow.created),
+            priority: flow.priority,
+            idle_timeout: flow.idle_timeout,
+            hard_timeout: flow.hard_timeout,
+            flags: flow.flags,
+            cookie: flow.cookie,
+            packet_count,
+            byte_count,
+            fields: flow.fields.clone(),
+            instructions: flow.instructions.clone(),
+        })
+    }
+
+    pub fn aggregate_stats(&self, filter: &FlowFilter) -> Result<AggregateStats> {
+        let mut sum = AggregateStats::default();
+        for id in self.query(filter)? {
+            let counts = self.flow_counts(id, &self.flows[&id]);
+            sum.packet_count += counts.packet_count;
+            sum.byte_count += counts.byte_count;
+            sum.flow_count += 1;
+        }
+        Ok(sum)
+    }
+
+    pub fn table_stats(&self) -> Vec<TableStats> {
+        let stats = |table_id| {
+            let counts = self.arena.datapath.table_counts(table_id);
+            let active_count = self.classifier.len(table_id) as u32;
+            TableStats {
+                table_id,
+                active_count,
+                lookup_count: counts.lookups,
+                matched_count: counts.matches,
+            }
+        };
+        (0..TABLES as u8).map(stats).collect()
+    }
+
+    fn flow_counts(&self, id: FlowId, flow: &Flow) -> Counts {
+        let counts = self.arena.counts(id);
+        Counts {
+            packet_count: counts.packet_count.wrapping_sub(flow.baseline.packet_count),
+            byte_count: counts.byte_count.wrapping_sub(flow.baseline.byte_count),
+        }
+    }
+}

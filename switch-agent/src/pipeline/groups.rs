@@ -1,0 +1,308 @@
+//! Groups.
+//!
+//! A program cannot see a port's carrier, so liveness is decided here: the kernel gets only the
+//! buckets that are in use, and a new list of them whenever that changes.
+
+use std::{
+    collections::{HashMap, HashSet},
+    mem,
+};
+
+use openflow::{
+    Action, Bucket, ErrorCode, GROUP_ALL, GROUP_ANY, GROUP_MAX, GroupCommand, GroupKind, GroupMod,
+    RemovalReason,
+    multipart::{GroupDesc, GroupStats},
+    port,
+};
+use switch_common::maps::{self, Code, MAX_CALLS, MAX_GROUPS, Op};
+
+use super::{
+    Pipeline, Result,
+    arena::Program,
+    compile::{self, Step},
+    ensure,
+    flows::Target,
+    validate::Place,
+};
+use crate::{
+    datapath::{Time, Write},
+    limits::{MAX_ACTIONS, MAX_BUCKETS, MAX_TOTAL_BUCKETS},
+};
+
+/// The most groups in a chain. The remaining call is for a packet-out's trip through the tables.
+const MAX_CHAIN: usize = MAX_CALLS - 1;
+
+pub struct Group {
+    kind: GroupKind,
+    buckets: Vec<Bucket>,
+    created: Time,
+    counter: u32,
+    /// Each bucket's actions and counter.
+    bodies: Vec<(Program, u32)>,
+    /// The buckets in use, as ops and as the kernel has them.
+    in_use: Vec<Op>,
+    list: Program,
+    /// How many buckets of other groups forward to this one, or watch it.
+    referrers: usize,
+}
+
+/// The groups that buckets forward to or watch.
+fn referenced(buckets: &[Bucket]) -> impl Iterator<Item = u32> {
+    let watched =
+        buckets.iter().map(|bucket| bucket.watch_group).filter(|&group| group != GROUP_ANY);
+    watched.chain(buckets.iter().flat_map(|bucket| &bucket.actions).filter_map(
+        |action| match action {
+            Action::Group(group) => Some(*group),
+            _ => None,
+        },
+    ))
+}
+
+fn watches(bucket: &Bucket) -> bool {
+    bucket.watch_port != port::ANY || bucket.watch_group != GROUP_ANY
+}
+
+impl Pipeline {
+    pub fn group_mod(&mut self, request: GroupMod) -> Result {
+        let id = request.group_id;
+        if request.command == GroupCommand::Delete && id == GROUP_ALL {
+            let all: Vec<_> = self.groups.keys().copied().collect();
+            all.iter().for_each(|&id| {
+                self.remove_users_of(Target::Group(id), RemovalReason::GroupDelete)
+            });
+            all.into_iter().for_each(|id| self.remove_group(id));
+            return Ok(());
+        }
+        ensure(id <= GROUP_MAX, ErrorCode::GROUP_INVALID)?;
+        match (request.command, self.groups.get(&id)) {
+            (GroupCommand::Add, Some(_)) => Err(ErrorCode::GROUP_EXISTS),
+            (GroupCommand::Modify, None) => Err(ErrorCode::GROUP_UNKNOWN),
+            (GroupCommand::Add, None) if self.groups.len() >= MAX_GROUPS => {
+                Err(ErrorCode::GROUP_OUT_OF_GROUPS)
+            }
+            (GroupCommand::Add | GroupCommand::Modify, _) => self.set_group(request),
+            (GroupCommand::Delete, Some(group)) if group.referrers > 0 => {
+                Err(ErrorCode::GROUP_CHAINED)
+            }
+            (GroupCommand::Delete, _) => {
+                self.remove_users_of(Target::Group(id), RemovalReason::GroupDelete);
+                self.remove_group(id);
+                Ok(())
+            }
+        }
+    }
+
+    fn set_group(&mut self, request: GroupMod) -> Result {
+        self.validate_group(&request)?;
+        let GroupMod { group_id: id, kind, buckets, .. } = request;
+        let compiled: Vec<_> =
+            buckets.iter().map(|bucket| compile::bucket(&bucket.actions)).collect();
+        let ops = compiled.iter().map(|steps| 1 + steps.len()).sum();
+        let kept_buckets =
+            self.total_buckets - self.groups.get(&id).map_or(0, |old| old.buckets.len());
+        let has_room =
+            kept_buckets + buckets.len() <= MAX_TOTAL_BUCKETS && self.arena.has_room_for(ops);
+        ensure(has_room, ErrorCode::GROUP_OUT_OF_BUCKETS)?;
+
+        let old = self.groups.remove(&id);
+        let (created, counter, referrers) = match &old {
+            Some(old) => (old.created, old.counter, old.referrers),
+            None => (self.arena.now, self.arena.new_counter(), 0),
+        };
+        let bodies = compiled
+            .iter()
+            .map(|steps| (self.arena.store(steps), self.arena.new_counter()))
+            .collect();
+        self.total_buckets += buckets.len();
+        self.count_references(&buckets, 1);
+        let (in_use, list) = Default::default();
+        self.groups
+            .insert(id, Group { kind, buckets, created, counter, bodies, in_use, list, referrers });
+        self.publish_group(id, &mut HashMap::new(), true);
+
+        if let Some(old) = old {
+            self.release_buckets(old);
+        }
+        if referrers > 0 {
+            self.follow_liveness();
+        }
+        Ok(())
+    }
+
+    fn validate_group(&self, request: &GroupMod) -> Result {
+        let GroupMod { group_id: id, kind, buckets, .. } = request;
+        ensure(buckets.len() <= MAX_BUCKETS, ErrorCode::GROUP_OUT_OF_BUCKETS)?;
+        ensure(*kind != GroupKind::Indirect || buckets.len() == 1, ErrorCode::GROUP_INVALID)?;
+        let actions: usize = buckets.iter().map(|bucket| bucket.actions.len()).sum();
+        ensure(actions <= MAX_ACTIONS, ErrorCode::ACTION_TOO_MANY)?;
+        ensure(referenced(buckets).all(|other| other != *id), ErrorCode::GROUP_LOOP)?;
+        for bucket in buckets {
+            ensure(bucket.weight == 0 || *kind == GroupKind::Select, ErrorCode::GROUP_INVALID)?;
+            let can_watch = matches!(kind, GroupKind::Select | GroupKind::FastFailover);
+            ensure(can_watch || !watches(bucket), ErrorCode::GROUP_WATCH_UNSUPPORTED)?;
+            let valid_watch = matches!(bucket.watch_port, 1..=port::MAX | port::LOCAL | port::ANY)
+                && (bucket.watch_group == GROUP_ANY
+                    || self.groups.contains_key(&bucket.watch_group));
+            ensure(valid_watch, ErrorCode::GROUP_BAD_WATCH)?;
+            self.validate_actions(&bucket.actions, Place::ActionSet)?;
+        }
+
+        let mut lengths = HashMap::new();
+        let mut longest = self.chain_len(*id, request, &mut lengths)?;
+        if longest > 1 && self.groups.get(id).is_some_and(|group| group.referrers > 0) {
+            for &other in self.groups.keys() {
+                longest = longest.max(self.chain_len(other, request, &mut lengths)?);
+            }
+        }
+        ensure(longest <= MAX_CHAIN, ErrorCode::GROUP_CHAINING_UNSUPPORTED)
+    }
+
+    /// The longest chain from `id` once `change` is made. `None` marks the groups on the way there.
+    fn chain_len(
+        &self,
+        id: u32,
+        change: &GroupMod,
+        lengths: &mut HashMap<u32, Option<usize>>,
+    ) -> Result<usize> {
+        if let Some(known) = lengths.get(&id) {
+            return known.ok_or(ErrorCode::GROUP_LOOP);
+        }
+        lengths.insert(id, None);
+        let buckets =
+            if id == change.group_id { &change.buckets } else { &self.groups[&id].buckets };
+        let mut longest = 1;
+        for next in referenced(buckets) {
+            longest = longest.max(1 + self.chain_len(next, change, lengths)?);
+        }
+        lengths.insert(id, Some(longest));
+        Ok(longest)
+    }
+
+    fn remove_group(&mut self, id: u32) {
+        let Some(group) = self.groups.remove(&id) else { return };
+        self.arena.datapath.write(Write::Group(id, None));
+        self.arena.release_counter(group.counter);
+        self.release_buckets(group);
+    }
+
+    fn release_buckets(&mut self, group: Group) {
+        self.total_buckets -= group.buckets.len();
+        self.count_references(&group.buckets, -1);
+        self.arena.release(group.list);
+        for (program, counter) in group.bodies {
+            self.arena.release(program);
+            self.arena.release_counter(counter);
+        }
+    }
+
+    fn count_references(&mut self, buckets: &[Bucket], change: isize) {
+        for id in referenced(buckets) {
+            if let Some(group) = self.groups.get_mut(&id) {
+                group.referrers = group.referrers.saturating_add_signed(change);
+            }
+        }
+    }
+
+    /// Tells the groups which ports can take frames.
+    pub fn set_live_ports(&mut self, live: HashSet<u32>) {
+        if mem::replace(&mut self.live_ports, live) != self.live_ports {
+            self.follow_liveness();
+        }
+    }
+
+    fn follow_liveness(&mut self) {
+        let watching = self.groups.iter().filter(|(_, group)| group.buckets.iter().any(watches));
+        let mut live_groups = HashMap::new();
+        for id in watching.map(|(&id, _)| id).collect::<Vec<_>>() {
+            self.publish_group(id, &mut live_groups, false);
+        }
+    }
+
+    fn is_live(&self, bucket: &Bucket, live_groups: &mut HashMap<u32, bool>) -> bool {
+        if !watches(bucket) || self.live_ports.contains(&bucket.watch_port) {
+            return true;
+        }
+        let Some(group) = self.groups.get(&bucket.watch_group) else { return false };
+        live_groups.get(&bucket.watch_group).copied().unwrap_or_else(|| {
+            let live = group.buckets.iter().any(|bucket| self.is_live(bucket, live_groups));
+            live_groups.insert(bucket.watch_group, live);
+            live
+        })
+    }
+
+    /// Gives the kernel the buckets that are in use, if the group is new or they have changed.
+    fn publish_group(&mut self, id: u32, live_groups: &mut HashMap<u32, bool>, new: bool) {
+        let group = &self.groups[&id];
+        let live = group
+            .buckets
+            .iter()
+            .zip(&group.bodies)
+            .filter(|(bucket, _)| self.is_live(bucket, live_groups));
+        let op =
+            |code, (program, counter): &(Program, u32)| Op::bucket(code, program.head(), *counter);
+        let in_use: Vec<_> = match group.kind {
+            GroupKind::All | GroupKind::Indirect => {
+                live.map(|(_, body)| op(Code::Bucket, body)).collect()
+            }
+            GroupKind::FastFailover => {
+                live.take(1).map(|(_, body)| op(Code::Bucket, body)).collect()
+            }
+            GroupKind::Select => share_hashes(
+                live.map(|(bucket, body)| (bucket.weight, op(Code::Choice, body))).collect(),
+            ),
+        };
+        let Some(group) = self.groups.get_mut(&id).filter(|group| new || group.in_use != in_use)
+        else {
+            return;
+        };
+
+        // The list holds a place for every bucket, so that a recovery never needs more room.
+        let spare = std::iter::repeat_n(Op::default(), group.buckets.len() - in_use.len());
+        let steps: Vec<_> = spare.chain(in_use.iter().copied()).map(Step::from).collect();
+        let old_list = mem::replace(&mut group.list, self.arena.store(&steps));
+        let stored =
+            maps::Group { buckets: group.list.last_ops(in_use.len()), counter: group.counter };
+        group.in_use = in_use;
+        self.arena.datapath.write(Write::Group(id, Some(stored)));
+        self.arena.release(old_list);
+    }
+
+    pub fn group_stats(&self, wanted: u32) -> Vec<GroupStats> {
+        let stats = |(&group_id, group): (&u32, &Group)| GroupStats {
+            group_id,
+            ref_count: (group.referrers + self.users_of(Target::Group(group_id)).count()) as u32,
+            counts: self.arena.counts(group.counter),
+            duration: self.arena.now.saturating_sub(group.created),
+            buckets: group.bodies.iter().map(|&(_, counter)| self.arena.counts(counter)).collect(),
+        };
+        self.groups
+            .iter()
+            .filter(|&(&id, _)| wanted == id || wanted == GROUP_ALL)
+            .map(stats)
+            .collect()
+    }
+
+    pub fn group_descriptions(&self) -> Vec<GroupDesc> {
+        let describe = |(&group_id, group): (&u32, &Group)| GroupDesc {
+            kind: group.kind,
+            group_id,
+            buckets: group.buckets.clone(),
+        };
+        self.groups.iter().map(describe).collect()
+    }
+}
+
+/// Divides the range of hashes among the choices by weight; equally, if none has any.
+fn share_hashes(mut choices: Vec<(u16, Op)>) -> Vec<Op> {
+    if choices.iter().any(|&(weight, _)| weight != 0) {
+        choices.retain(|&(weight, _)| weight != 0);
+    }
+    let share = |weight: u16| u64::from(weight.max(1));
+    let total: u64 = choices.iter().map(|&(weight, _)| share(weight)).sum();
+    let mut sum = 0;
+    let bound = |(weight, op)| {
+        sum += share(weight);
+        Op { mask: (sum << 32) / total - 1, ..op }
+    };
+    choices.into_iter().map(bound).collect()
+}

@@ -1,0 +1,131 @@
+//! Meters.
+
+use openflow::{
+    Band, BandKind, ErrorCode, METER_ALL, METER_MAX, MeterCommand, MeterFlags, MeterMod,
+    RemovalReason,
+    multipart::{MeterConfig, MeterStats},
+};
+use switch_common::maps::{self, MAX_BANDS, MAX_METERS, METER_TICKS_PER_NS, MeterBand};
+
+use super::{Pipeline, Result, ensure, flows::Target};
+use crate::datapath::{Time, Write};
+
+const TICKS_PER_SECOND: u128 = 1_000_000_000 * METER_TICKS_PER_NS as u128;
+/// Without a burst size of its own, a band lets a fifth of a second's worth through at once.
+const DEFAULT_BURST: u128 = TICKS_PER_SECOND / 5;
+
+pub struct Meter {
+    flags: MeterFlags,
+    bands: Vec<Band>,
+    created: Time,
+    counter: u32,
+    band_counters: Vec<u32>,
+}
+
+impl Pipeline {
+    pub fn meter_mod(&mut self, request: MeterMod) -> Result {
+        let id = request.meter_id;
+        match (request.command, self.meters.contains_key(&id)) {
+            (MeterCommand::Delete, _) if id != 0 => {
+                let doomed: Vec<_> = self.meters_named(id).map(|(&id, _)| id).collect();
+                doomed.into_iter().for_each(|id| self.remove_meter(id));
+                Ok(())
+            }
+            _ if !(1..=METER_MAX).contains(&id) => Err(ErrorCode::METER_INVALID),
+            (MeterCommand::Add, true) => Err(ErrorCode::METER_EXISTS),
+            (MeterCommand::Modify, false) => Err(ErrorCode::METER_UNKNOWN),
+            (_, false) if self.meters.len() >= MAX_METERS => Err(ErrorCode::METER_OUT_OF_METERS),
+            _ => self.set_meter(request),
+        }
+    }
+
+    fn set_meter(&mut self, request: MeterMod) -> Result {
+        let MeterMod { meter_id: id, flags, bands, .. } = request;
+        let valid_flags = MeterFlags::all().contains(flags)
+            && !flags.contains(MeterFlags::KBPS | MeterFlags::PKTPS);
+        ensure(valid_flags, ErrorCode::METER_BAD_FLAGS)?;
+        ensure(bands.len() <= MAX_BANDS, ErrorCode::METER_OUT_OF_BANDS)?;
+        let mut buckets =
+            bands.iter().map(|band| token_bucket(band, flags)).collect::<Result<Vec<_>>>()?;
+
+        let old = self.meters.remove(&id);
+        let (created, counter) = match &old {
+            Some(old) => (old.created, old.counter),
+            None => (self.arena.now, self.arena.new_counter()),
+        };
+        buckets.iter_mut().for_each(|bucket| bucket.counter = self.arena.new_counter());
+        let band_counters = buckets.iter().map(|bucket| bucket.counter).collect();
+        buckets.sort_by_key(|bucket| bucket.rate);
+        let mut stored = maps::Meter {
+            counter,
+            per_packet: flags.contains(MeterFlags::PKTPS).into(),
+            ..Default::default()
+        };
+        stored.bands[..buckets.len()].copy_from_slice(&buckets);
+
+        self.arena.datapath.write(Write::Meter(id, Some(stored)));
+        self.meters.insert(id, Meter { flags, bands, created, counter, band_counters });
+        old.into_iter()
+            .flat_map(|old| old.band_counters)
+            .for_each(|counter| self.arena.release_counter(counter));
+        Ok(())
+    }
+
+    fn remove_meter(&mut self, id: u32) {
+        self.remove_users_of(Target::Meter(id), RemovalReason::Delete);
+        let Some(meter) = self.meters.remove(&id) else { return };
+        self.arena.datapath.write(Write::Meter(id, None));
+        meter
+            .band_counters
+            .into_iter()
+            .chain([meter.counter])
+            .for_each(|counter| self.arena.release_counter(counter));
+    }
+
+    fn meters_named(&self, id: u32) -> impl Iterator<Item = (&u32, &Meter)> {
+        self.meters.range(if id == METER_ALL { 0..=METER_MAX } else { id..=id })
+    }
+
+    pub fn meter_stats(&self, wanted: u32) -> Vec<MeterStats> {
+        let stats = |(&meter_id, meter): (&u32, &Meter)| MeterStats {
+            meter_id,
+            flow_count: self.users_of(Target::Meter(meter_id)).count() as u32,
+            counts: self.arena.counts(meter.counter),
+            duration: self.arena.now.saturating_sub(meter.created),
+            bands: meter.band_counters.iter().map(|&counter| self.arena.counts(counter)).collect(),
+        };
+        self.meters_named(wanted).map(stats).collect()
+    }
+
+    pub fn meter_configs(&self, wanted: u32) -> Vec<MeterConfig> {
+        let describe = |(&meter_id, meter): (&u32, &Meter)| MeterConfig {
+            flags: meter.flags,
+            meter_id,
+            bands: meter.bands.clone(),
+        };
+        self.meters_named(wanted).map(describe).collect()
+    }
+}
+
+/// Rates are in kbit/s unless the flags say frames, and so are burst sizes, less the seconds.
+fn token_bucket(band: &Band, flags: MeterFlags) -> Result<MeterBand> {
+    ensure(band.rate != 0, ErrorCode::METER_BAD_RATE)?;
+    let remark = match band.kind {
+        BandKind::Drop => MeterBand::DROP,
+        BandKind::DscpRemark { prec_level } => prec_level.into(),
+        BandKind::Experimenter { .. } => return Err(ErrorCode::METER_BAD_BAND),
+    };
+    let burst = match band.burst_size {
+        size if size != 0 && flags.contains(MeterFlags::BURST) => {
+            u128::from(size) * TICKS_PER_SECOND / u128::from(band.rate)
+        }
+        _ => DEFAULT_BURST,
+    };
+    // Added to the present time, it has to fit the kernel's 64 bits.
+    let burst = u64::try_from(burst)
+        .ok()
+        .filter(|&burst| burst < 1 << 62)
+        .ok_or(ErrorCode::METER_BAD_BURST)?;
+    let unit = if flags.contains(MeterFlags::PKTPS) { 1 } else { 1000 };
+    Ok(MeterBand { rate: u64::from(band.rate) * unit, burst, remark, ..MeterBand::default() })
+}

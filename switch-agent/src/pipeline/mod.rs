@@ -1,0 +1,113 @@
+//! The flows, groups and meters as controllers gave them, kept in step with the kernel's maps.
+//!
+//! Every change is checked in full before its first write, so one that is refused changes nothing.
+//! The writes are done when the call returns, which is what lets a barrier be answered at once.
+
+pub mod arena;
+pub mod classifier;
+pub mod compile;
+mod flow_mod;
+mod flows;
+mod groups;
+mod meters;
+pub mod pattern;
+pub mod pool;
+mod validate;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+
+use openflow::{ErrorCode, FlowRemoved, NO_BUFFER, PacketOut, port};
+use switch_common::{
+    maps::{Injection, MAX_INJECTED_LEN, TABLES},
+    protocol::ETH_HEADER_LEN,
+};
+
+use self::{
+    arena::Arena,
+    classifier::Classifier,
+    compile::Origin,
+    flows::{Flow, FlowId, Target},
+    groups::Group,
+    meters::Meter,
+    validate::Place,
+};
+use crate::{
+    datapath::{Datapath, Ruleset, Time},
+    limits::Limits,
+};
+
+pub type Result<T = ()> = std::result::Result<T, ErrorCode>;
+
+pub fn ensure(condition: bool, otherwise: ErrorCode) -> Result {
+    if condition { Ok(()) } else { Err(otherwise) }
+}
+
+pub struct Pipeline {
+    pub arena: Arena,
+    pub limits: Limits,
+    flows: HashMap<FlowId, Box<Flow>>,
+    classifier: Classifier,
+    /// When each flow with a timeout is next looked at.
+    deadlines: BTreeSet<(Time, FlowId)>,
+    /// The flows that use each group and meter.
+    users: BTreeSet<(Target, FlowId)>,
+    /// What controllers are yet to be told.
+    removed: Vec<FlowRemoved>,
+    groups: BTreeMap<u32, Group>,
+    total_buckets: usize,
+    live_ports: HashSet<u32>,
+    meters: BTreeMap<u32, Meter>,
+}
+
+impl Pipeline {
+    pub fn new(datapath: Box<dyn Datapath>, limits: Limits, now: Time) -> Self {
+        Self {
+            arena: Arena::new(datapath, limits, now),
+            limits,
+            flows: HashMap::new(),
+            classifier: Classifier::new(Ruleset::Flows, TABLES, Limits::FLOW_MASKS_LEN),
+            deadlines: BTreeSet::new(),
+            users: BTreeSet::new(),
+            removed: Vec::new(),
+            groups: BTreeMap::new(),
+            total_buckets: 0,
+            live_ports: HashSet::new(),
+            meters: BTreeMap::new(),
+        }
+    }
+
+    /// How many flows, groups and meters there are.
+    pub fn sizes(&self) -> [usize; 3] {
+        [self.flows.len(), self.groups.len(), self.meters.len()]
+    }
+
+    /// The removals since the last call, of flows that asked for them to be told.
+    pub fn take_removed(&mut self) -> Vec<FlowRemoved> {
+        std::mem::take(&mut self.removed)
+    }
+
+    /// Runs the actions in the kernel, as it would for a frame that had matched them.
+    pub fn packet_out(&mut self, request: &PacketOut) -> Result {
+        ensure(request.buffer_id == NO_BUFFER, ErrorCode::BUFFER_UNKNOWN)?;
+        // Controllers written for OpenFlow 1.0 say `ANY` where they mean no port.
+        let in_port = if request.in_port == port::ANY { port::CONTROLLER } else { request.in_port };
+        ensure(
+            matches!(in_port, 1..=port::MAX | port::CONTROLLER | port::LOCAL),
+            ErrorCode::BAD_PORT,
+        )?;
+        self.validate_actions(&request.actions, Place::PacketOut)?;
+        ensure(
+            (ETH_HEADER_LEN..=MAX_INJECTED_LEN).contains(&request.data.len()),
+            ErrorCode::BAD_PACKET,
+        )?;
+
+        let steps = compile::action_list(&request.actions, Origin::NO_FLOW);
+        self.arena
+            .with_temporary(&steps, |datapath, program| {
+                datapath
+                    .inject(Injection { in_port, program, ..Injection::default() }, &request.data)
+            })
+            .map(drop)
+            .or(Err(ErrorCode::BAD_PACKET))
+    }
+}

@@ -1,0 +1,44 @@
+//! Handing out the places of a map's array.
+
+use std::{collections::VecDeque, ops::Range};
+
+use crate::datapath::{Datapath, GRACE, Time};
+
+/// A place that is given back rests for [`GRACE`], since a frame may still be reading it.
+pub struct Pool {
+    untouched: Range<u32>,
+    free: Vec<u32>,
+    resting: VecDeque<(Time, u32)>,
+}
+
+impl Pool {
+    pub fn new(places: Range<u32>) -> Self {
+        Self { untouched: places, free: Vec::new(), resting: VecDeque::new() }
+    }
+
+    pub fn available(&self) -> usize {
+        self.untouched.len() + self.free.len() + self.resting.len()
+    }
+
+    /// # Panics
+    /// If none is [`available`](Self::available). Callers check first, so as to fail as a whole.
+    pub fn take(&mut self, now: Time, datapath: &mut dyn Datapath) -> u32 {
+        while let Some((_, place)) = self.resting.pop_front_if(|(since, _)| *since + GRACE <= now) {
+            self.free.push(place);
+        }
+        if self.free.is_empty() && self.untouched.is_empty() {
+            datapath.wait_for_frames();
+            self.free.extend(self.resting.drain(..).map(|(_, place)| place));
+        }
+        self.free.pop().or_else(|| self.untouched.next()).expect("the caller checked for room")
+    }
+
+    pub fn give_back(&mut self, place: u32, now: Time) {
+        self.resting.push_back((now, place));
+    }
+
+    /// Gives back a place that no frame can have seen.
+    pub fn give_back_unseen(&mut self, place: u32) {
+        self.free.push(place);
+    }
+}

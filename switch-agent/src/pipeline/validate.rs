@@ -1,0 +1,162 @@
+//! Refusing what cannot be carried out in full, before anything is changed.
+
+use openflow::{Action, ErrorCode, Field, FlowMod, Instruction, Match, Oxm, VLAN_PRESENT, port};
+use switch_common::{maps::TABLES, packet::HEADROOM, protocol::eth_type};
+
+use super::{Pipeline, Result, compile, ensure};
+use crate::limits::{MAX_ACTIONS, MAX_QUEUE};
+
+/// Where a list of actions stands.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Place {
+    ApplyActions,
+    /// Write-actions, or a bucket.
+    ActionSet,
+    PacketOut,
+}
+
+pub fn fields(fields: &Match) -> Result {
+    fields.validate()?;
+    let (ingress, physical) = (fields.get(Field::InPort), fields.get(Field::InPhyPort));
+    let agree =
+        |(a, b): (&Oxm, &Oxm)| (a.value ^ b.value) & a.effective_mask() & b.effective_mask() == 0;
+    ensure(ingress.zip(physical).is_none_or(agree), ErrorCode::MATCH_BAD_VALUE)
+}
+
+impl Pipeline {
+    pub(super) fn validate_instructions(&self, request: &FlowMod) -> Result {
+        let mut ordered: Vec<_> = request.instructions.iter().collect();
+        ordered.sort_by_key(|instruction| compile::execution_order(instruction));
+        let total: usize = ordered.iter().map(|instruction| instruction.actions().len()).sum();
+        ensure(total <= MAX_ACTIONS, ErrorCode::ACTION_TOO_MANY)?;
+
+        let mut known = Some(request.fields.clone());
+        let mut previous = None;
+        for instruction in ordered {
+            match *instruction {
+                Instruction::Meter(meter) => {
+                    ensure(self.meters.contains_key(&meter), ErrorCode::METER_UNKNOWN)?
+                }
+                Instruction::ApplyActions(ref actions) => {
+                    self.validate_actions(actions, Place::ApplyActions)?;
+                    follow(actions, &mut known)?;
+                }
+                // Other tables add to the set, so what the frame will be like is not known here.
+                Instruction::WriteActions(ref actions) => {
+                    self.validate_actions(actions, Place::ActionSet)?
+                }
+                Instruction::GotoTable(table) => {
+                    let ahead = table > request.table_id && usize::from(table) < TABLES;
+                    ensure(ahead, ErrorCode::INSTRUCTION_BAD_TABLE_ID)?;
+                }
+                Instruction::ClearActions | Instruction::WriteMetadata { .. } => {}
+                Instruction::Experimenter { .. } => {
+                    return Err(ErrorCode::INSTRUCTION_BAD_EXPERIMENTER);
+                }
+            }
+            let order = Some(compile::execution_order(instruction));
+            ensure(
+                std::mem::replace(&mut previous, order) != order,
+                ErrorCode::INSTRUCTION_UNSUPPORTED,
+            )?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn validate_actions(&self, actions: &[Action], place: Place) -> Result {
+        ensure(actions.len() <= MAX_ACTIONS, ErrorCode::ACTION_TOO_MANY)?;
+        let (mut slots, mut growth) = (0u64, 0);
+        for action in actions {
+            self.validate_action(action, place)?;
+            let slot = 1 << compile::slot(action);
+            ensure(place != Place::ActionSet || slots & slot == 0, ErrorCode::ACTION_TOO_MANY)?;
+            slots |= slot;
+            growth += match action {
+                Action::PushVlan(_) | Action::PushMpls(_) => 4,
+                Action::PopVlan | Action::PopMpls(_) => -4,
+                Action::PushPbb(_) => 18,
+                Action::PopPbb => -18,
+                _ => 0,
+            };
+            ensure(growth < HEADROOM as isize, ErrorCode::ACTION_TOO_MANY)?;
+        }
+        Ok(())
+    }
+
+    fn validate_action(&self, action: &Action, place: Place) -> Result {
+        match *action {
+            Action::Output { port, .. } => {
+                // A port that does not exist may yet be added.
+                let valid = match port {
+                    port::TABLE => place == Place::PacketOut,
+                    port => matches!(port, 1..=port::MAX | port::IN_PORT..=port::LOCAL),
+                };
+                ensure(valid, ErrorCode::ACTION_BAD_OUT_PORT)
+            }
+            Action::Group(group) => {
+                ensure(self.groups.contains_key(&group), ErrorCode::ACTION_BAD_OUT_GROUP)
+            }
+            Action::SetQueue(queue) => ensure(queue <= MAX_QUEUE, ErrorCode::ACTION_BAD_QUEUE),
+            Action::PushVlan(tag) => ensure(eth_type::is_vlan(tag), ErrorCode::ACTION_BAD_ARGUMENT),
+            Action::PushMpls(tag) => ensure(eth_type::is_mpls(tag), ErrorCode::ACTION_BAD_ARGUMENT),
+            Action::PushPbb(tag) => ensure(tag == eth_type::PBB, ErrorCode::ACTION_BAD_ARGUMENT),
+            Action::SetField(Oxm { field, value, mask }) => {
+                ensure(field.is_settable(), ErrorCode::ACTION_BAD_SET_TYPE)?;
+                ensure(
+                    mask.is_none() && value <= field.full_mask(),
+                    ErrorCode::ACTION_BAD_SET_ARGUMENT,
+                )
+            }
+            Action::Experimenter { .. } => Err(ErrorCode::ACTION_BAD_EXPERIMENTER),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Follows what is `known` of a frame through `actions`, and refuses one that does not fit it.
+///
+/// A set-field needs its prerequisites in the match. A pop or TTL action is refused only if the
+/// match rules its header out; otherwise it applies to the frames that have one.
+fn follow(actions: &[Action], known: &mut Option<Match>) -> Result {
+    for action in actions {
+        let Some(fields) = known else { break };
+        let may_be = |fits: fn(u16) -> bool| {
+            fields.exact(Field::EthType).is_none_or(|value| fits(value as u16))
+        };
+        let may_be_tagged = fields.exact(Field::VlanVid) != Some(0);
+        let consistent = match action {
+            Action::PopVlan
+            | Action::SetField(Oxm { field: Field::VlanVid | Field::VlanPcp, .. }) => may_be_tagged,
+            Action::SetField(oxm) => fields.guarantees(oxm.field),
+            Action::PopMpls(_) | Action::SetMplsTtl(_) | Action::DecMplsTtl => {
+                may_be(eth_type::is_mpls)
+            }
+            Action::SetNwTtl(_) | Action::DecNwTtl => may_be(eth_type::is_ip),
+            Action::PopPbb => may_be(|value| value == eth_type::PBB),
+            _ => true,
+        };
+        ensure(consistent, ErrorCode::ACTION_MATCH_INCONSISTENT)?;
+
+        let mut replace = |field, value: Option<u128>| {
+            fields.0.retain(|oxm| oxm.field != field);
+            fields.0.extend(value.map(|value| Oxm::exact(field, value)));
+        };
+        match *action {
+            Action::PushVlan(_) => replace(Field::VlanVid, Some(VLAN_PRESENT.into())),
+            Action::PopVlan => replace(Field::VlanVid, None),
+            Action::PushMpls(new_type) => replace(Field::EthType, Some(new_type.into())),
+            Action::PushPbb(new_type) => *fields = Match::default().with(Field::EthType, new_type),
+            Action::SetField(Oxm {
+                field: field @ (Field::EthType | Field::IpProto | Field::Icmpv6Type),
+                value,
+                ..
+            }) => {
+                replace(field, Some(value));
+            }
+            // No match can say what lies under a label or a backbone header.
+            Action::PopMpls(_) | Action::PopPbb => *known = None,
+            _ => {}
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,47 @@
+//! Turning the kernel's running totals into counts that add up exactly.
+//!
+//! The kernel wakes us for the first losses of a kind, and then only now and then. So the end of
+//! a storm is never announced, and has to be fetched.
+
+use std::collections::{HashMap, HashSet};
+
+use switch_common::maps::{Loss, LossKey, Tally};
+
+use crate::datapath::{Datapath, Time};
+
+#[derive(Default)]
+pub struct Losses {
+    reported: HashMap<LossKey, u64>,
+    /// The kinds of which the kernel may be keeping quiet.
+    stormy: HashSet<LossKey>,
+    ring_overflows: u64,
+}
+
+impl Losses {
+    /// How many of `loss` have not been reported before, if any.
+    pub fn take_unreported(&mut self, loss: &Loss) -> Option<u64> {
+        let reported = self.reported.entry(loss.key).or_default();
+        let count = loss.total.checked_sub(*reported).filter(|&count| count > 0)?;
+        *reported = loss.total;
+        self.stormy.insert(loss.key);
+        Some(count)
+    }
+
+    /// Fetches the totals that may have grown unannounced.
+    pub fn sweep(&mut self, datapath: &dyn Datapath, now: Time) -> Vec<Loss> {
+        let overflows = datapath.tally(Tally::LossRingFull);
+        let mut losses = if std::mem::replace(&mut self.ring_overflows, overflows) == overflows {
+            self.stormy.iter().filter_map(|key| datapath.loss(key)).collect()
+        } else {
+            // Even a first loss may have been shed.
+            datapath.all_losses()
+        };
+        self.stormy = losses
+            .iter()
+            .filter(|loss| Time::from_nanos(loss.quiet_at) > now)
+            .map(|loss| loss.key)
+            .collect();
+        losses.sort_unstable_by_key(|loss| loss.key);
+        losses
+    }
+}

@@ -1,0 +1,269 @@
+//! The switch's logic, without I/O.
+//!
+//! Events come in through the `handle_*` methods, after [`Switch::set_time`]; what is to be sent
+//! goes out through the `poll_*` methods.
+
+mod loss_queue;
+mod losses;
+mod multipart;
+mod outbox;
+mod packet_in;
+mod ports;
+mod report;
+mod requests;
+mod roles;
+mod session;
+mod streams;
+mod table_features;
+mod trace;
+
+use std::collections::BTreeMap;
+
+use bytes::BytesMut;
+use openflow::{
+    ConfigFlags, ErrorCode, HEADER_LEN, Header, Message, Role, SwitchConfig, tidegate::LossReport,
+};
+use switch_common::maps::{Loss, Settings};
+use tracing::debug;
+
+use self::{
+    loss_queue::LossQueue, losses::Losses, ports::Ports, roles::Roles, session::Session,
+    streams::Streams, table_features::TableNames,
+};
+pub use self::{
+    ports::{Link, LinkErrors, PortSpec},
+    session::{Peer, SessionId},
+};
+use crate::{
+    config::{Config, FailMode, LossForm},
+    datapath::{Datapath, Time, Write},
+    pipeline::Pipeline,
+};
+
+pub struct Switch {
+    config: Config,
+    datapath_id: u64,
+    pipeline: Pipeline,
+    ports: Ports,
+    streams: Streams,
+    losses: Losses,
+    roles: Roles,
+    sessions: BTreeMap<SessionId, Session>,
+    /// The readers of `tidegate events`.
+    watchers: BTreeMap<SessionId, LossQueue>,
+    next_id: u64,
+    table_names: TableNames,
+    switch_config: SwitchConfig,
+    tai_offset: u64,
+    /// As the kernel has them.
+    settings: Settings,
+    /// What sessions that have ended had shed.
+    shed_before: u64,
+}
+
+impl Switch {
+    /// Arms the guard. Ports are added afterwards, so that no frame gets past it unjudged.
+    pub fn new(config: Config, datapath_id: u64, datapath: Box<dyn Datapath>, now: Time) -> Self {
+        let mut pipeline = Pipeline::new(datapath, config.limits, now);
+        let streams = Streams::new(&mut pipeline.arena, &config.streams);
+        Self {
+            config,
+            datapath_id,
+            pipeline,
+            ports: Ports::default(),
+            streams,
+            losses: Losses::default(),
+            roles: Roles::default(),
+            sessions: BTreeMap::new(),
+            watchers: BTreeMap::new(),
+            next_id: 0,
+            table_names: TableNames::default(),
+            switch_config: SwitchConfig::default(),
+            tai_offset: 0,
+            settings: Settings::default(),
+            shed_before: 0,
+        }
+    }
+
+    pub fn set_time(&mut self, now: Time) {
+        self.pipeline.arena.now = now;
+    }
+
+    fn now(&self) -> Time {
+        self.pipeline.arena.now
+    }
+
+    fn datapath(&self) -> &dyn Datapath {
+        &*self.pipeline.arena.datapath
+    }
+
+    /// A fault in the kernel's maps, after which they no longer say what controllers were told.
+    pub fn take_failure(&mut self) -> Option<anyhow::Error> {
+        self.pipeline.arena.datapath.take_failure()
+    }
+
+    fn new_id(&mut self) -> SessionId {
+        self.next_id += 1;
+        SessionId(self.next_id)
+    }
+
+    pub fn handle_connected(&mut self, peer: Peer) -> SessionId {
+        let id = self.new_id();
+        self.sessions.insert(id, Session::new(peer, self.now()));
+        id
+    }
+
+    /// Ends a session or a watch.
+    pub fn handle_disconnected(&mut self, id: SessionId) {
+        self.shed_before += self.sessions.remove(&id).map_or(0, |session| session.outbox.shed);
+        self.watchers.remove(&id);
+        self.roles.forget(id);
+        self.write_settings();
+    }
+
+    /// Handles the first message of `input`, if it is whole and the session is ready for one.
+    pub fn handle_input(&mut self, id: SessionId, input: &mut BytesMut) -> bool {
+        let now = self.now();
+        let wanted = self.wants_input(id);
+        let Some(session) = self.sessions.get_mut(&id).filter(|_| wanted) else { return false };
+        let (header, frame) = match openflow::split_frame(input) {
+            Ok(Some(message)) => message,
+            Ok(None) => return false,
+            Err(code) => {
+                let xid = Header::peek(input).map_or(0, |header| header.xid);
+                session.outbox.reply(xid, &Message::refusal(code, &input[..HEADER_LEN]));
+                session.close("the peer sent a message shorter than its own header");
+                return false;
+            }
+        };
+        session.heard(now);
+        if !session.is_open() {
+            session.handshake(header, &frame);
+            self.write_settings();
+        } else if let Err(code) = self.handle_request(id, header, &frame) {
+            self.refuse(id, header, &frame, code);
+        }
+        true
+    }
+
+    fn refuse(&mut self, id: SessionId, header: Header, frame: &[u8], code: ErrorCode) {
+        debug!("refused a message of type {} with {code}", header.kind);
+        // Answering an error with an error could go on for ever.
+        if header.kind != 1 {
+            self.reply(id, header.xid, &Message::refusal(code, frame));
+        }
+    }
+
+    /// Whether to read from the session. A peer that does not read its replies has to wait.
+    pub fn wants_input(&self, id: SessionId) -> bool {
+        self.sessions
+            .get(&id)
+            .is_some_and(|session| session.closed().is_none() && !session.outbox.is_backed_up())
+    }
+
+    /// Appends what is next to be sent. Call it again only when all of that has been.
+    pub fn poll_output(&mut self, id: SessionId, out: &mut BytesMut) {
+        let now = self.now();
+        let Some(session) = self.sessions.get_mut(&id) else { return };
+        if session.outbox.is_backed_up() {
+            // We do not read from it now, but it evidently reads from us.
+            session.heard(now);
+        }
+        session.outbox.drain_into(out, self.config.loss_form);
+    }
+
+    /// Why the session has to end, if it does.
+    pub fn poll_closed(&self, id: SessionId) -> Option<String> {
+        self.sessions.get(&id)?.closed().map(str::to_owned)
+    }
+
+    pub fn is_established(&self, id: SessionId) -> bool {
+        self.sessions.get(&id).is_some_and(Session::is_open)
+    }
+
+    /// Starts to collect loss reports for [`poll_event`](Self::poll_event).
+    pub fn watch(&mut self) -> SessionId {
+        let id = self.new_id();
+        self.watchers.insert(id, LossQueue::default());
+        id
+    }
+
+    pub fn poll_event(&mut self, id: SessionId) -> Option<LossReport> {
+        self.watchers.get_mut(&id)?.pop()
+    }
+
+    pub fn handle_loss(&mut self, loss: &Loss) {
+        let Some(count) = self.losses.take_unreported(loss) else { return };
+        let Some(report) = self.streams.report(loss, count) else { return };
+        let as_packet_in = Message::PacketIn(report.to_packet_in());
+        for (&id, session) in self.sessions.iter_mut().filter(|(_, session)| session.is_open()) {
+            let role = self.roles.of(id);
+            let masked = self.config.loss_form == LossForm::PacketIn
+                && !session.async_config.admits(role, &as_packet_in);
+            if role != Role::Slave && !masked {
+                session.outbox.report(report.clone());
+            }
+        }
+        self.watchers.values_mut().for_each(|queue| queue.push(report.clone()));
+    }
+
+    /// Does what is due. `tai_offset` is TAI minus UTC, which a time daemon may change at any time.
+    pub fn handle_tick(&mut self, tai_offset: u64) {
+        let now = self.now();
+        self.tai_offset = tai_offset;
+        self.sessions.values_mut().for_each(|session| session.check_liveness(now));
+        self.pipeline.expire();
+        self.announce_removals();
+        for loss in self.losses.sweep(&*self.pipeline.arena.datapath, now) {
+            self.handle_loss(&loss);
+        }
+        self.write_settings();
+    }
+
+    fn reply(&mut self, id: SessionId, xid: u32, message: &Message) {
+        if let Some(session) = self.sessions.get_mut(&id) {
+            session.outbox.reply(xid, message);
+        }
+    }
+
+    /// Sends an asynchronous message to every session whose role and masks admit it.
+    fn announce(&mut self, message: &Message) {
+        for (&id, session) in &mut self.sessions {
+            if session.is_open() && session.async_config.admits(self.roles.of(id), message) {
+                session.outbox.notify(message);
+            }
+        }
+    }
+
+    fn announce_removals(&mut self) {
+        for removed in self.pipeline.take_removed() {
+            self.announce(&Message::FlowRemoved(removed));
+        }
+    }
+
+    /// Whether the switch is on its own, and acts as a learning bridge.
+    fn is_standalone(&self) -> bool {
+        let controlled = self
+            .sessions
+            .values()
+            .any(|session| session.is_open() && session.peer != Peer::Management);
+        self.config.fail_mode() == FailMode::Standalone && !controlled
+    }
+
+    fn write_settings(&mut self) {
+        let standalone = self.is_standalone();
+        let settings = Settings {
+            tai_offset: self.tai_offset,
+            guarded_priorities: self.streams.priorities(),
+            port_slots: self.ports.slots_in_use(),
+            learn_on_miss: standalone.into(),
+            // A lost controller's flows would send new traffic to nobody. But a switch that never
+            // had one gets its flows from an operator, and those hold.
+            bypass_tables: (standalone && !self.config.controllers.is_empty()).into(),
+            drop_fragments: self.switch_config.flags.contains(ConfigFlags::FRAG_DROP).into(),
+        };
+        if std::mem::replace(&mut self.settings, settings) != settings {
+            self.pipeline.arena.datapath.write(Write::Settings(settings));
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! Frames for the controllers.
+
+use bytes::Bytes;
+use openflow::{Field, MAX_MESSAGE_LEN, Match, Message, NO_BUFFER, PacketIn, PacketInReason};
+use switch_common::maps::{Punt, PuntReason};
+
+use super::Switch;
+use crate::offload;
+
+/// What is left of a message after the header and the longest match.
+const MAX_DATA_LEN: usize = MAX_MESSAGE_LEN - 66;
+
+impl Switch {
+    /// Handles a record of the kernel's ring. The switch has no buffers, so all the frame is sent.
+    pub fn handle_punt(&mut self, punt: &Punt, stored: &[u8]) {
+        let (addresses, rest) = stored.split_at(stored.len().min(12));
+        let tag = punt.hidden_tag.to_be_bytes();
+        let frame = [addresses, if punt.hidden_tag == 0 { &[] } else { &tag }, rest].concat();
+
+        let mut fields = Match::default().with(Field::InPort, punt.in_port);
+        for (field, value) in [(Field::Metadata, punt.metadata), (Field::TunnelId, punt.tunnel_id)]
+        {
+            if value != 0 {
+                fields = fields.with(field, value);
+            }
+        }
+        let reason = match PuntReason::from(punt.reason) {
+            PuntReason::NoMatch => PacketInReason::NoMatch,
+            PuntReason::Action => PacketInReason::Action,
+            PuntReason::InvalidTtl => PacketInReason::InvalidTtl,
+        };
+        for frame in offload::finish(frame, punt.segment_len.into()) {
+            let total_len = frame.len().try_into().unwrap_or(u16::MAX);
+            let mut data = Bytes::from(frame);
+            data.truncate(MAX_DATA_LEN);
+            self.announce(&Message::PacketIn(PacketIn {
+                buffer_id: NO_BUFFER,
+                total_len,
+                reason,
+                table_id: punt.table,
+                cookie: punt.cookie,
+                fields: fields.clone(),
+                data,
+            }));
+        }
+    }
+}

@@ -1,0 +1,265 @@
+//! Ports: what their links report, what controllers set, and what the kernel makes of both.
+
+use std::collections::BTreeMap;
+
+use openflow::{
+    ErrorCode, Message,
+    multipart::PortStats,
+    port::{self, Config, Description, Features, Reason, State, Status},
+};
+use switch_common::maps::{self, PortCounts};
+
+use super::Switch;
+use crate::{
+    config::Hook,
+    datapath::{Time, Write},
+    pipeline::{Result, ensure},
+};
+
+/// For a link that does not tell its speed.
+const DEFAULT_BITS_PER_SECOND: u64 = 1_000_000_000;
+
+/// What is fixed for as long as a port exists.
+#[derive(Clone, Debug)]
+pub struct PortSpec {
+    pub number: u32,
+    pub name: String,
+    pub ifindex: u32,
+    /// Never [`Hook::Auto`].
+    pub hook: Hook,
+    /// Whether its peer is software, which can leave tags and checksums out of XDP's sight.
+    pub is_virtual: bool,
+    /// In place of the link's own.
+    pub bits_per_second: Option<u64>,
+}
+
+/// What the kernel says of an interface.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Link {
+    pub address: [u8; 6],
+    pub admin_up: bool,
+    pub carrier: bool,
+    pub bits_per_second: Option<u64>,
+    pub takes_xdp_redirects: bool,
+    pub errors: LinkErrors,
+}
+
+/// The faults that only the driver sees.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LinkErrors {
+    pub rx: u64,
+    pub tx: u64,
+    pub frame: u64,
+    pub overrun: u64,
+    pub crc: u64,
+    pub collisions: u64,
+}
+
+pub struct Port {
+    pub spec: PortSpec,
+    link: Link,
+    /// As controllers set it. The link, too, can make it `PORT_DOWN`.
+    config: Config,
+    slot: u32,
+    added: Time,
+    /// What an earlier port left in the slot's counters.
+    baseline: PortCounts,
+}
+
+impl Port {
+    pub fn is_live(&self) -> bool {
+        self.link.admin_up && self.link.carrier && !self.config.contains(Config::PORT_DOWN)
+    }
+
+    pub fn bits_per_second(&self) -> u64 {
+        self.spec.bits_per_second.or(self.link.bits_per_second).unwrap_or(DEFAULT_BITS_PER_SECOND)
+    }
+
+    fn description(&self) -> Description {
+        let curr = match self.bits_per_second() / 1_000_000 {
+            10 => Features::FULL_10M,
+            100 => Features::FULL_100M,
+            1_000 => Features::FULL_1G,
+            10_000 => Features::FULL_10G,
+            40_000 => Features::FULL_40G,
+            100_000 => Features::FULL_100G,
+            1_000_000 => Features::FULL_1T,
+            _ => Features::OTHER,
+        };
+        let speed = u32::try_from(self.bits_per_second() / 1000).unwrap_or(u32::MAX);
+        let (mut config, mut state) = (self.config, State::empty());
+        config
+            .set(Config::PORT_DOWN, self.config.contains(Config::PORT_DOWN) || !self.link.admin_up);
+        state.set(State::LINK_DOWN, !self.link.carrier);
+        state.set(State::LIVE, self.is_live());
+        Description {
+            port_no: self.spec.number,
+            hw_addr: self.link.address,
+            name: self.spec.name.as_str().into(),
+            config,
+            state,
+            curr,
+            curr_speed: speed,
+            max_speed: speed,
+            ..Description::default()
+        }
+    }
+
+    fn stored(&self) -> maps::Port {
+        let xdp = self.spec.hook == Hook::Xdp;
+        let flags = [
+            (maps::Port::RECEIVES, !self.config.intersects(Config::PORT_DOWN | Config::NO_RECV)),
+            // Carrier is left to the driver, which knows of its return before we do.
+            (
+                maps::Port::FORWARDS,
+                self.link.admin_up && !self.config.intersects(Config::PORT_DOWN | Config::NO_FWD),
+            ),
+            (maps::Port::HAS_CARRIER, self.link.carrier),
+            (maps::Port::PACKET_INS, !self.config.contains(Config::NO_PACKET_IN)),
+            (maps::Port::XDP_INGRESS, xdp),
+            (maps::Port::XDP_EGRESS, xdp && self.link.takes_xdp_redirects),
+            (maps::Port::PEER_OFFLOADS, self.spec.is_virtual),
+        ];
+        maps::Port {
+            bits_per_second: self.bits_per_second(),
+            number: self.spec.number,
+            ifindex: self.spec.ifindex,
+            slot: self.slot,
+            flags: flags.iter().filter(|(_, set)| *set).map(|(flag, _)| flag).sum(),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Ports {
+    by_number: BTreeMap<u32, Port>,
+    /// Links to bring up or take down, by port number.
+    admin_changes: Vec<(u32, bool)>,
+}
+
+impl Ports {
+    pub fn exists(&self, number: u32) -> bool {
+        self.by_number.contains_key(&number)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Port> {
+        self.by_number.values()
+    }
+
+    pub fn descriptions(&self) -> Vec<Description> {
+        self.iter().map(Port::description).collect()
+    }
+
+    pub fn slots_in_use(&self) -> u32 {
+        self.iter().map(|port| port.slot + 1).max().unwrap_or(0)
+    }
+
+    fn free_slot(&self) -> u32 {
+        let mut taken: Vec<_> = self.iter().map(|port| port.slot).collect();
+        taken.sort_unstable();
+        taken.iter().zip(0..).take_while(|&(&slot, position)| slot == position).count() as u32
+    }
+}
+
+impl Switch {
+    /// The caller sees to it that the number is free, and that there are not too many ports.
+    pub fn handle_port_added(&mut self, spec: PortSpec, link: Link) {
+        let slot = self.ports.free_slot();
+        let baseline = self.datapath().port_counts(slot);
+        let port = Port { spec, link, config: Config::empty(), slot, added: self.now(), baseline };
+        let (stored, desc) = (port.stored(), port.description());
+        self.ports.by_number.insert(port.spec.number, port);
+        self.write_settings();
+        self.pipeline.arena.datapath.write(Write::AddPort(stored));
+        self.port_changed(Reason::Add, desc);
+    }
+
+    pub fn handle_port_removed(&mut self, number: u32) {
+        let Some(port) = self.ports.by_number.remove(&number) else { return };
+        self.pipeline.arena.datapath.write(Write::RemovePort(port.stored()));
+        self.write_settings();
+        self.port_changed(Reason::Delete, port.description());
+    }
+
+    pub fn handle_link_changed(&mut self, number: u32, link: Link) {
+        self.change_port(number, |port| {
+            // An operator who brings the link up overrules a controller that took it down.
+            if link.admin_up && !port.link.admin_up {
+                port.config.remove(Config::PORT_DOWN);
+            }
+            port.link = link;
+        });
+    }
+
+    /// The links that a port-mod wants up or down. Set them before the next message is handled.
+    pub fn poll_admin_change(&mut self) -> Option<(u32, bool)> {
+        self.ports.admin_changes.pop()
+    }
+
+    pub(super) fn port_mod(&mut self, request: &port::Mod) -> Result {
+        let port = self.ports.by_number.get(&request.port_no).ok_or(ErrorCode::PORT_BAD_PORT)?;
+        ensure(request.hw_addr == port.link.address, ErrorCode::PORT_BAD_HW_ADDR)?;
+        ensure(Config::all().contains(request.config & request.mask), ErrorCode::PORT_BAD_CONFIG)?;
+        ensure(request.advertise.is_empty(), ErrorCode::PORT_BAD_ADVERTISE)?;
+        if request.mask.contains(Config::PORT_DOWN) {
+            self.ports
+                .admin_changes
+                .push((request.port_no, !request.config.contains(Config::PORT_DOWN)));
+        }
+        self.change_port(request.port_no, |port| {
+            port.config = port.config.difference(request.mask) | request.config & request.mask
+        });
+        Ok(())
+    }
+
+    fn change_port(&mut self, number: u32, change: impl FnOnce(&mut Port)) {
+        let Some(port) = self.ports.by_number.get_mut(&number) else { return };
+        let (stored, described) = (port.stored(), port.description());
+        change(port);
+        if port.stored() != stored {
+            self.pipeline.arena.datapath.write(Write::ChangePort(port.stored()));
+        }
+        let desc = port.description();
+        if desc != described {
+            self.port_changed(Reason::Modify, desc);
+        }
+    }
+
+    /// Fails over first, and tells the controllers after.
+    fn port_changed(&mut self, reason: Reason, desc: Description) {
+        let usable = self
+            .ports
+            .iter()
+            .filter(|port| port.is_live() && !port.config.contains(Config::NO_FWD));
+        self.pipeline.set_live_ports(usable.map(|port| port.spec.number).collect());
+        self.announce(&Message::PortStatus(Status { reason, desc }));
+    }
+
+    pub(super) fn port_stats(&self, wanted: u32) -> Result<Vec<PortStats>> {
+        ensure(wanted == port::ANY || self.ports.exists(wanted), ErrorCode::BAD_PORT)?;
+        let ports =
+            self.ports.iter().filter(|port| wanted == port::ANY || wanted == port.spec.number);
+        Ok(ports.map(|port| self.stats_of(port)).collect())
+    }
+
+    pub(super) fn stats_of(&self, port: &Port) -> PortStats {
+        let (now, before, errors) =
+            (self.datapath().port_counts(port.slot), port.baseline, port.link.errors);
+        PortStats {
+            port_no: port.spec.number,
+            rx_packets: now.rx.packets.wrapping_sub(before.rx.packets),
+            tx_packets: now.tx.packets.wrapping_sub(before.tx.packets),
+            rx_bytes: now.rx.bytes.wrapping_sub(before.rx.bytes),
+            tx_bytes: now.tx.bytes.wrapping_sub(before.tx.bytes),
+            rx_dropped: now.rx.dropped.wrapping_sub(before.rx.dropped),
+            tx_dropped: now.tx.dropped.wrapping_sub(before.tx.dropped),
+            rx_errors: errors.rx,
+            tx_errors: errors.tx,
+            rx_frame_err: errors.frame,
+            rx_over_err: errors.overrun,
+            rx_crc_err: errors.crc,
+            collisions: errors.collisions,
+            duration: self.now().saturating_sub(port.added),
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! The switch's state, for its operator.
+
+use openflow::Role;
+use switch_common::maps::Tally;
+
+use super::{Peer, Switch, ports::Port};
+use crate::{
+    config::Config,
+    status::{ControllerStatus, Counters, PortStatus, Status, StreamStatus},
+};
+
+pub fn role_name(role: Role) -> &'static str {
+    match role {
+        Role::Master => "master",
+        Role::Slave => "slave",
+        Role::Equal | Role::NoChange => "equal",
+    }
+}
+
+pub fn peer_name(peer: &Peer, config: &Config) -> String {
+    match peer {
+        Peer::Controller(index) => config.controllers[*index].to_string(),
+        Peer::Accepted(address) => address.clone(),
+        Peer::Management => "a management client".to_owned(),
+    }
+}
+
+impl Switch {
+    pub fn status(&self) -> Status {
+        let [flows, groups, meters] = self.pipeline.sizes();
+        Status {
+            name: self.config.name.clone(),
+            dpid: format!("{:016x}", self.datapath_id),
+            fail_mode: self.config.fail_mode(),
+            standalone: self.is_standalone(),
+            generation_id: self.roles.generation(),
+            flows,
+            groups,
+            meters,
+            ports: self.ports.iter().map(|port| self.port_status(port)).collect(),
+            controllers: self.controller_statuses(),
+            streams: self.stream_statuses(),
+            counters: self.counters(),
+        }
+    }
+
+    fn port_status(&self, port: &Port) -> PortStatus {
+        let stats = self.stats_of(port);
+        PortStatus {
+            number: port.spec.number,
+            name: port.spec.name.clone(),
+            hook: port.spec.hook,
+            up: port.is_live(),
+            speed_bps: port.bits_per_second(),
+            rx_packets: stats.rx_packets,
+            rx_bytes: stats.rx_bytes,
+            rx_dropped: stats.rx_dropped,
+            tx_packets: stats.tx_packets,
+            tx_bytes: stats.tx_bytes,
+            tx_dropped: stats.tx_dropped,
+        }
+    }
+
+    /// The configured controllers, connected or not, and then those that came to a listener.
+    fn controller_statuses(&self) -> Vec<ControllerStatus> {
+        let open = || self.sessions.iter().filter(|(_, session)| session.is_open());
+        let configured = (0..self.config.controllers.len()).map(Peer::Controller);
+        let accepted = open()
+            .map(|(_, session)| session.peer.clone())
+            .filter(|peer| matches!(peer, Peer::Accepted(_)));
+        let status = |peer| {
+            let role =
+                open().find(|(_, session)| session.peer == peer).map(|(&id, _)| self.roles.of(id));
+            ControllerStatus {
+                target: peer_name(&peer, &self.config),
+                connected: role.is_some(),
+                role: role_name(role.unwrap_or(Role::Equal)).to_owned(),
+            }
+        };
+        configured.chain(accepted).map(status).collect()
+    }
+
+    fn stream_statuses(&self) -> Vec<StreamStatus> {
+        let status = |(id, stream): (u32, &crate::config::StreamConfig)| {
+            let [passed, early, hard, idle, untimed] = self.datapath().stream_counts(id);
+            StreamStatus {
+                name: stream.name.clone(),
+                id,
+                passed,
+                early,
+                hard,
+                idle,
+                untimed,
+                ..StreamStatus::default()
+            }
+        };
+        self.streams.iter().map(status).collect()
+    }
+
+    fn counters(&self) -> Counters {
+        let tally = |tally| self.datapath().tally(tally);
+        Counters {
+            no_stream: tally(Tally::NoStream),
+            ptp: tally(Tally::Ptp),
+            handed_to_tc: tally(Tally::HandedToTc),
+            no_such_port: tally(Tally::NoSuchPort),
+            edit_failed: tally(Tally::EditFailed),
+            out_of_steps: tally(Tally::OutOfSteps),
+            packet_ins_shed: tally(Tally::PacketInsShed),
+            messages_shed: self.shed_before
+                + self.sessions.values().map(|session| session.outbox.shed).sum::<u64>(),
+            losses_unreported: tally(Tally::LossesUnreported),
+        }
+    }
+}

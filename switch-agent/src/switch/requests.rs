@@ -1,0 +1,130 @@
+//! Answering a controller's messages.
+
+use openflow::{
+    Capabilities, ConfigFlags, ErrorCode, Features, Header, Message, QueueConfigReply, Role,
+    RoleMessage, TABLE_ALL, TableMod,
+    multipart::{Part, Request},
+    port, tidegate,
+};
+use switch_common::maps::TABLES;
+use tracing::{debug, info};
+
+use super::{SessionId, Switch};
+use crate::pipeline::{Result, ensure};
+
+/// Whether a message changes the switch or sends a frame, which a slave may not.
+fn is_write(message: &Message) -> bool {
+    match message {
+        Message::MultipartRequest(Part { body: Request::TableFeatures(tables), .. }) => {
+            !tables.is_empty()
+        }
+        Message::PacketOut(_)
+        | Message::FlowMod(_)
+        | Message::GroupMod(_)
+        | Message::MeterMod(_)
+        | Message::PortMod(_)
+        | Message::TableMod(_)
+        | Message::SetConfig(_) => true,
+        _ => false,
+    }
+}
+
+impl Switch {
+    pub(super) fn handle_request(&mut self, id: SessionId, header: Header, frame: &[u8]) -> Result {
+        let message = Message::decode(frame)?;
+        ensure(!is_write(&message) || self.roles.of(id) != Role::Slave, ErrorCode::IS_SLAVE)?;
+        let Some(session) = self.sessions.get_mut(&id) else { return Ok(()) };
+        let reply = match message {
+            Message::EchoRequest(data) => Message::EchoReply(data),
+            Message::FeaturesRequest => Message::FeaturesReply(self.features()),
+            Message::GetConfigRequest => Message::GetConfigReply(self.switch_config),
+            Message::GetAsyncRequest => Message::GetAsyncReply(session.async_config),
+            // Every earlier message has reached the kernel by now.
+            Message::BarrierRequest => Message::BarrierReply,
+            Message::RoleRequest(request) => Message::RoleReply(self.change_role(id, request)?),
+            Message::QueueConfigRequest(request) => {
+                ensure(
+                    request.port == port::ANY || self.ports.exists(request.port),
+                    ErrorCode::QUEUE_BAD_PORT,
+                )?;
+                Message::QueueConfigReply(QueueConfigReply {
+                    port: request.port,
+                    queues: Vec::new(),
+                })
+            }
+            Message::MultipartRequest(part) => {
+                let Some(request) = session.reassembly.add(header, part)? else { return Ok(()) };
+                return self.handle_multipart(id, header.xid, request);
+            }
+            Message::SetAsync(config) => {
+                session.async_config = config;
+                return Ok(());
+            }
+            command => return self.handle_command(command),
+        };
+        self.reply(id, header.xid, &reply);
+        Ok(())
+    }
+
+    /// Handles a message that has no reply.
+    fn handle_command(&mut self, message: Message) -> Result {
+        match message {
+            Message::FlowMod(request) => self.pipeline.flow_mod(request)?,
+            Message::GroupMod(request) => self.pipeline.group_mod(request)?,
+            Message::MeterMod(request) => self.pipeline.meter_mod(request)?,
+            Message::PacketOut(request) => self.pipeline.packet_out(&request)?,
+            Message::PortMod(request) => self.port_mod(&request)?,
+            Message::TableMod(TableMod { table_id, config }) => {
+                ensure(
+                    usize::from(table_id) < TABLES || table_id == TABLE_ALL,
+                    ErrorCode::TABLE_BAD_TABLE,
+                )?;
+                // OpenFlow 1.3 defines no setting; the two low bits are left over from 1.2.
+                ensure(config <= 3, ErrorCode::TABLE_BAD_CONFIG)?;
+            }
+            Message::SetConfig(config) => {
+                ensure(ConfigFlags::FRAG_DROP.contains(config.flags), ErrorCode::CONFIG_BAD_FLAGS)?;
+                self.switch_config = config;
+                self.write_settings();
+            }
+            Message::Experimenter(message) => return Err(tidegate::unknown(&message)),
+            Message::Error(error) => debug!("a controller reports {}", error.code),
+            Message::Hello(_) | Message::EchoReply(_) => {}
+            _ => return Err(ErrorCode::BAD_TYPE),
+        }
+        self.announce_removals();
+        Ok(())
+    }
+
+    fn features(&self) -> Features {
+        Features {
+            datapath_id: self.datapath_id,
+            n_buffers: 0,
+            n_tables: TABLES as u8,
+            auxiliary_id: 0,
+            capabilities: Capabilities::FLOW_STATS
+                | Capabilities::TABLE_STATS
+                | Capabilities::PORT_STATS
+                | Capabilities::GROUP_STATS,
+        }
+    }
+
+    fn change_role(&mut self, id: SessionId, request: RoleMessage) -> Result<RoleMessage> {
+        let before: Vec<_> = self.sessions.keys().map(|&id| self.roles.of(id)).collect();
+        let reply = self.roles.request(id, request)?;
+        for ((&id, session), before) in self.sessions.iter_mut().zip(before) {
+            let role = self.roles.of(id);
+            if role != before {
+                info!(
+                    "{} is now {}",
+                    super::report::peer_name(&session.peer, &self.config),
+                    super::report::role_name(role)
+                );
+                if role == Role::Slave {
+                    session.outbox.demote();
+                }
+            }
+        }
+        Ok(reply)
+    }
+}

@@ -1,0 +1,136 @@
+//! One OpenFlow connection: its handshake, and noticing that its peer is gone.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use openflow::{AsyncConfig, Error, ErrorCode, Header, Hello, Message, VERSION};
+
+use super::{multipart::Reassembly, outbox::Outbox};
+use crate::datapath::Time;
+
+/// After this long without a message, the peer is sent an echo request.
+const PROBE_AFTER: Duration = Duration::from_secs(5);
+/// After this long, it is taken for dead.
+const GIVE_UP_AFTER: Duration = Duration::from_secs(15);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SessionId(pub u64);
+
+/// How a connection came about.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Peer {
+    /// We connected to the configured controller with this index.
+    Controller(usize),
+    /// It connected to a listener, from this address.
+    Accepted(String),
+    /// It connected to the management socket.
+    Management,
+}
+
+pub struct Session {
+    pub peer: Peer,
+    pub outbox: Outbox,
+    pub async_config: AsyncConfig,
+    pub reassembly: Reassembly,
+    established: bool,
+    /// Why the connection has to end.
+    closed: Option<String>,
+    last_heard: Time,
+    probed: bool,
+}
+
+impl Session {
+    pub fn new(peer: Peer, now: Time) -> Self {
+        let mut outbox = Outbox::default();
+        outbox.reply(0, &Message::Hello(Hello::OURS));
+        Self {
+            peer,
+            outbox,
+            async_config: AsyncConfig::default(),
+            reassembly: Reassembly::default(),
+            established: false,
+            closed: None,
+            last_heard: now,
+            probed: false,
+        }
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.established && self.closed.is_none()
+    }
+
+    pub fn closed(&self) -> Option<&str> {
+        self.closed.as_deref()
+    }
+
+    pub fn close(&mut self, why: impl Into<String>) {
+        self.closed.get_or_insert(why.into());
+    }
+
+    pub fn heard(&mut self, now: Time) {
+        (self.last_heard, self.probed) = (now, false);
+    }
+
+    /// Handles the peer's first message.
+    pub fn handshake(&mut self, header: Header, frame: &[u8]) {
+        let why = match Message::decode(frame) {
+            Ok(Message::Hello(hello)) if hello.agrees(header.version) => {
+                return self.established = true;
+            }
+            Ok(Message::Hello(_)) => {
+                format!(
+                    "this switch speaks only OpenFlow 1.3 (wire version {VERSION}), which the peer does not offer"
+                )
+            }
+            _ => "the peer did not begin with an OpenFlow hello".to_owned(),
+        };
+        let error = Error { code: ErrorCode::HELLO_INCOMPATIBLE, data: why.clone().into() };
+        self.outbox.reply(header.xid, &Message::Error(error));
+        self.close(why);
+    }
+
+    pub fn check_liveness(&mut self, now: Time) {
+        // A local peer's death closes its socket, so only one that is stuck needs to be noticed.
+        if self.peer == Peer::Management && self.established && !self.outbox.is_backed_up() {
+            return self.heard(now);
+        }
+        let silence = now.saturating_sub(self.last_heard);
+        if silence >= GIVE_UP_AFTER {
+            self.close(format!("no answer for {} s", GIVE_UP_AFTER.as_secs()));
+        } else if silence >= PROBE_AFTER && self.established && !self.probed {
+            self.outbox.reply(0, &Message::EchoRequest(Bytes::new()));
+            self.probed = true;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bytes::BytesMut;
+
+    use super::*;
+    use crate::config::LossForm;
+
+    fn sent(session: &mut Session) -> Vec<Message> {
+        let mut out = BytesMut::new();
+        session.outbox.drain_into(&mut out, LossForm::Experimenter);
+        std::iter::from_fn(|| openflow::split_frame(&mut out).unwrap())
+            .map(|(_, frame)| Message::decode(&frame).unwrap())
+            .collect()
+    }
+
+    #[test]
+    fn a_silent_peer_is_probed_once_and_then_dropped() {
+        let mut session = Session::new(Peer::Controller(0), Time::ZERO);
+        let hello = Message::Hello(Hello::OURS).encode(1).unwrap();
+        session.handshake(Header::peek(&hello).unwrap(), &hello);
+        session.check_liveness(Time::from_millis(4_999));
+        assert_eq!(sent(&mut session), [Message::Hello(Hello::OURS)]);
+
+        (5..15).for_each(|second| session.check_liveness(Time::from_secs(second)));
+        assert_eq!(sent(&mut session), [Message::EchoRequest(Bytes::new())]);
+        assert!(session.is_open());
+        session.check_liveness(Time::from_secs(15));
+        assert_eq!(session.closed(), Some("no answer for 15 s"));
+    }
+}

@@ -1,0 +1,88 @@
+//! Telling what would happen to a frame, by running it through the real programs.
+
+use anyhow::{Context, Result, ensure};
+use bytemuck::Zeroable;
+use openflow::port;
+use switch_common::{
+    guard::Verdict,
+    maps::{END, Injection, MAX_INJECTED_LEN, PuntReason, Tally, TraceKind, TraceStep},
+    packet::Packet,
+    protocol::ETH_HEADER_LEN,
+};
+
+use super::Switch;
+use crate::trace::{self, Rule, Step, Trace};
+
+impl Switch {
+    pub fn trace(&mut self, request: &trace::Request) -> Result<Trace> {
+        let trace::Request { in_port, frame, age_ns } = request;
+        ensure!(self.ports.exists(*in_port), "the switch has no port {}", port::Name(*in_port));
+        ensure!(
+            (ETH_HEADER_LEN..=MAX_INJECTED_LEN).contains(&frame.len()),
+            "a frame has {ETH_HEADER_LEN} to {MAX_INJECTED_LEN} bytes, and this one has {}",
+            frame.len()
+        );
+        let injection = Injection {
+            in_port: *in_port,
+            trace: 1,
+            has_age: age_ns.is_some().into(),
+            age: bytemuck::must_cast(age_ns.unwrap_or(0)),
+            ..Injection::default()
+        };
+        let steps = self
+            .pipeline
+            .arena
+            .datapath
+            .inject(injection, frame)
+            .context("the kernel refused the frame")?;
+        Ok(Trace::new(steps.iter().map(|step| self.explain(step)).collect()))
+    }
+
+    fn explain(&self, step: &TraceStep) -> Step {
+        let mut packet = Packet::zeroed();
+        packet.restore(&step.frame);
+        packet.parse();
+        let frame = trace::describe(&packet);
+        let TraceStep { id, detail, .. } = *step;
+        match TraceKind::from(step.kind as u8) {
+            TraceKind::Unjudged if id == Tally::Ptp as u32 => {
+                Step::Unjudged { why: "it is PTP".into() }
+            }
+            TraceKind::Unjudged => Step::Unjudged { why: "no stream matches".into() },
+            TraceKind::Judged => {
+                let (stream, verdict) = (self.streams.get(id), Verdict::from(detail as u8));
+                Step::Guard {
+                    stream: stream.map(|stream| stream.name.clone()).unwrap_or_default(),
+                    verdict: format!("{verdict:?}").to_lowercase(),
+                    lateness_ns: step.value,
+                    dropped: verdict.is_loss()
+                        && stream.is_some_and(|stream| stream.guard.report_only == 0),
+                }
+            }
+            TraceKind::Lookup => {
+                let rule =
+                    self.pipeline.flow_stats(detail).filter(|_| detail != END).map(|flow| Rule {
+                        priority: flow.priority,
+                        cookie: flow.cookie,
+                        fields: flow.fields.to_string(),
+                        instructions: flow.instructions.iter().map(ToString::to_string).collect(),
+                    });
+                Step::Table { table: id, rule }
+            }
+            TraceKind::Meter => Step::Meter { meter: id },
+            TraceKind::Group => Step::Group { group: id },
+            TraceKind::Normal => Step::Normal,
+            TraceKind::Output => Step::Output { port: id, frame },
+            TraceKind::Controller => {
+                let reason = match PuntReason::from(id as u8) {
+                    PuntReason::NoMatch => "no_match",
+                    PuntReason::Action => "action",
+                    PuntReason::InvalidTtl => "invalid_ttl",
+                };
+                Step::Controller { reason: reason.into(), frame }
+            }
+            TraceKind::Refused => Step::Refused { port: id },
+            TraceKind::NotReceived => Step::NotReceived,
+        }
+    }
+}

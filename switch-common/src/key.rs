@@ -1,0 +1,93 @@
+//! What a frame is looked up by.
+
+use bytemuck::{Pod, Zeroable};
+
+/// A frame's header fields; also a mask over them. What a frame lacks is zero.
+///
+/// Every lookup hashes the whole key, so fields that no frame has together share a place. A rule
+/// cannot confuse them, since it has to match `eth_type` and `ip_proto` as well.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
+pub struct FlowKey {
+    /// Written by the pipeline.
+    pub metadata: u64,
+    /// Written by the pipeline.
+    pub tunnel_id: u64,
+    /// The OpenFlow number of the ingress port.
+    pub in_port: u32,
+    /// The IPv6 flow label, the MPLS label or the PBB service id.
+    pub label: u32,
+    /// An IPv6 address; or an IPv4 address, which in ARP a hardware address follows.
+    pub nw_src: [u8; 16],
+    /// As `nw_src`.
+    pub nw_dst: [u8; 16],
+    /// The address that neighbour discovery is about.
+    pub nd_target: [u8; 16],
+    /// The source link address of a solicitation, or the target's of an advertisement.
+    pub nd_link: [u8; 6],
+    /// Bits from [`exthdr`](crate::protocol::exthdr).
+    pub ipv6_exthdr: u16,
+    /// The destination address.
+    pub eth_dst: [u8; 6],
+    /// The source address.
+    pub eth_src: [u8; 6],
+    /// The type after all VLAN tags.
+    pub eth_type: u16,
+    /// The outermost tag's id, with [`VLAN_PRESENT`](Self::VLAN_PRESENT).
+    pub vlan_vid: u16,
+    /// The source port, the ICMP type or the ARP operation.
+    pub tp_src: u16,
+    /// The destination port or the ICMP code.
+    pub tp_dst: u16,
+    /// The outermost tag's priority.
+    pub vlan_pcp: u8,
+    /// The protocol after any IPv6 extension headers.
+    pub ip_proto: u8,
+    /// The DSCP or the MPLS traffic class.
+    pub class: u8,
+    /// The ECN bits or the MPLS bottom-of-stack bit.
+    pub marks: u8,
+}
+
+const WORDS: usize = size_of::<FlowKey>() / 8;
+
+impl FlowKey {
+    /// Set in `vlan_vid` when the frame has a tag.
+    pub const VLAN_PRESENT: u16 = 0x1000;
+
+    /// The key as words, for masking and hashing.
+    #[inline(always)]
+    pub fn words(&self) -> &[u64; WORDS] {
+        bytemuck::must_cast_ref(self)
+    }
+
+    /// Becomes the bits of `key` that `mask` selects.
+    #[inline(always)]
+    pub fn set_masked(&mut self, key: &Self, mask: &Self) {
+        let words: &mut [u64; WORDS] = bytemuck::must_cast_mut(self);
+        for (word, (key, mask)) in words.iter_mut().zip(key.words().iter().zip(mask.words())) {
+            *word = key & mask;
+        }
+    }
+
+    /// Clears what comes from the frame, and keeps what comes from the pipeline.
+    #[inline(always)]
+    pub(crate) fn clear_headers(&mut self) {
+        let Self { metadata, tunnel_id, in_port, .. } = *self;
+        *self = Self { metadata, tunnel_id, in_port, ..Self::zeroed() };
+    }
+
+    /// A hash that is the same for all frames of a connection.
+    #[inline(always)]
+    pub fn connection_hash(&self) -> u32 {
+        const ODD_AND_PATTERNLESS: u64 = 0x9e37_79b9_7f4a_7c15;
+        let mix =
+            |hash: u64, word: u64| (hash.rotate_left(29) ^ word).wrapping_mul(ODD_AND_PATTERNLESS);
+        // The last word also holds the priorities and ECN, which change within a connection.
+        let [_, _, _, addresses @ .., _] = self.words();
+        let ports =
+            u64::from(self.tp_src) << 24 | u64::from(self.tp_dst) << 8 | u64::from(self.ip_proto);
+        let hash = addresses.iter().fold(mix(0, ports), |hash, &word| mix(hash, word));
+        (mix(hash, 0) >> 32) as u32
+    }
+}

@@ -1,0 +1,64 @@
+//! The layouts of the eBPF maps. `docs/architecture.md` shows how they refer to each other.
+//!
+//! None has implicit padding, which `Pod` checks: a key's every byte is hashed.
+
+mod classifier;
+mod events;
+mod ports;
+mod program;
+
+use bytemuck::{Pod, Zeroable};
+pub use classifier::*;
+pub use events::*;
+pub use ports::*;
+pub use program::*;
+
+/// The index that ends a list. No list's element is ever stored there.
+pub const END: u32 = 0;
+
+/// What holds for the whole switch.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+pub struct Settings {
+    /// TAI minus UTC, in nanoseconds.
+    pub tai_offset: u64,
+    /// The [`priority_bit`](crate::guard::priority_bit)s of the frames that the guard looks at.
+    pub guarded_priorities: u32,
+    /// One more than the highest port slot in use.
+    pub port_slots: u32,
+    /// Non-zero to switch like a learning bridge what table 0 does not match.
+    pub learn_on_miss: u16,
+    /// Non-zero to switch everything like a learning bridge, whatever the tables hold.
+    pub bypass_tables: u16,
+    /// Non-zero to drop IP fragments.
+    pub drop_fragments: u32,
+}
+
+/// Counts that belong to no port, table or stream. The discriminant indexes their map.
+#[repr(u32)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tally {
+    /// Frames of a guarded priority that belong to no stream.
+    NoStream,
+    /// PTP frames of a guarded priority.
+    Ptp,
+    /// Frames that XDP passed to TC.
+    HandedToTc,
+    /// Packet-ins that found the ring full.
+    PacketInsShed,
+    /// Loss records that found the ring full. The agent then reads the counts from the map.
+    LossRingFull,
+    /// Losses that could not be reported, since their map was full.
+    LossesUnreported,
+    /// Outputs to a port that does not exist.
+    NoSuchPort,
+    /// Frames dropped since an edit could not be made.
+    EditFailed,
+    /// Frames dropped after [`MAX_STEPS`].
+    OutOfSteps,
+}
+
+impl Tally {
+    /// How many tallies there are.
+    pub const COUNT: usize = 9;
+}

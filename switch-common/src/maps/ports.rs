@@ -1,0 +1,91 @@
+//! Ports, and the addresses learned on them.
+
+use bytemuck::{Pod, Zeroable};
+
+/// The most ports on a switch.
+pub const MAX_PORTS: usize = 1024;
+/// The most addresses learned. The least recently used gives way.
+pub const MAX_STATIONS: usize = 8192;
+/// How long a learned address holds without a frame from it.
+pub const STATION_LIFETIME_NS: u64 = 300 * 1_000_000_000;
+
+/// A port, stored at its slot. An empty slot is all zero.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+pub struct Port {
+    /// For the time that a frame spends on the wire.
+    pub bits_per_second: u64,
+    /// Its OpenFlow number.
+    pub number: u32,
+    /// Its interface.
+    pub ifindex: u32,
+    /// Its own index, and that of its counters.
+    pub slot: u32,
+    /// The constants below.
+    pub flags: u32,
+}
+
+impl Port {
+    /// Frames from it are accepted.
+    pub const RECEIVES: u32 = 1 << 0;
+    /// It is up, and frames may be sent to it.
+    pub const FORWARDS: u32 = 1 << 1;
+    /// Frames from it may cause packet-ins.
+    pub const PACKET_INS: u32 = 1 << 2;
+    /// XDP sees its frames before TC does.
+    pub const XDP_INGRESS: u32 = 1 << 3;
+    /// XDP can redirect to it.
+    pub const XDP_EGRESS: u32 = 1 << 4;
+    /// Its peer may keep the VLAN tag or an unfinished checksum in metadata that XDP cannot see.
+    pub const PEER_OFFLOADS: u32 = 1 << 5;
+    /// Its link had carrier when the agent last heard.
+    pub const HAS_CARRIER: u32 = 1 << 6;
+
+    /// Whether `flag` is set.
+    #[inline(always)]
+    pub const fn has(&self, flag: u32) -> bool {
+        self.flags & flag != 0
+    }
+}
+
+/// A port's traffic on one CPU.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+pub struct PortCounts {
+    /// What arrived; dropped by the guard, or by the port's settings.
+    pub rx: Traffic,
+    /// What was sent; dropped since the port could not take it.
+    pub tx: Traffic,
+}
+
+/// One direction of [`PortCounts`].
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+pub struct Traffic {
+    /// Frames.
+    pub packets: u64,
+    /// Their bytes.
+    pub bytes: u64,
+    /// Frames dropped.
+    pub dropped: u64,
+}
+
+/// A host's address within a VLAN.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Station {
+    /// Its Ethernet address.
+    pub address: [u8; 6],
+    /// The VLAN id; zero for untagged and priority-tagged frames alike.
+    pub vlan: u16,
+}
+
+/// Where a [`Station`] was last heard.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Sighting {
+    /// When, on the coarse monotonic clock.
+    pub time: u64,
+    /// The port's OpenFlow number.
+    pub port: u64,
+}

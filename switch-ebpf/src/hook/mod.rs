@@ -1,0 +1,53 @@
+//! The two places where a frame can be reached.
+
+mod tc;
+mod xdp;
+
+use switch_common::{packet::Packet, protocol::ETH_MIN_LEN};
+pub use tc::Tc;
+pub use xdp::Xdp;
+
+use crate::machine::Machine;
+
+pub trait Hook: Copy {
+    /// The frame's length, without a hidden tag.
+    fn len(self) -> usize;
+
+    /// The type and control information of a VLAN tag that is kept beside the frame, or zero.
+    fn hidden_tag(self) -> u32;
+
+    /// Copies `len` bytes from `offset`. It fails, and reads nothing, if the frame ends before.
+    fn load(self, offset: usize, into: &mut [u8], len: u32) -> bool;
+
+    /// Makes the frame what `machine.packet` says. After a failure it is fit only to be dropped.
+    fn write_back(self, machine: &mut Machine) -> bool;
+
+    /// Does what `machine.request` asks.
+    fn serve(self, machine: &mut Machine);
+}
+
+/// The zeros to append so that a pop does not leave the frame too short for Ethernet.
+#[inline(always)]
+fn padding_for(packet: &Packet) -> usize {
+    if packet.has_shrunk() { ETH_MIN_LEN.saturating_sub(packet.frame_len()) } else { 0 }
+}
+
+/// Declares an exported function on a hook and its machine; see `verified_alone`.
+macro_rules! verified_alone_on {
+    ($context:ty, fn $name:ident($hook:ident: $wrapper:ident, $machine:ident: &mut Machine) -> bool $body:block) => {
+        #[inline(always)]
+        fn $name($hook: $wrapper, $machine: &mut Machine) -> bool {
+            #[unsafe(export_name = concat!("tidegate_", stringify!($name)))]
+            #[inline(never)]
+            extern "C" fn $name(context: *mut $context, lane: u32) -> i32 {
+                #[inline(always)]
+                fn body($hook: $wrapper, $machine: &mut Machine) -> bool $body
+
+                let machine = $crate::machine::Lane(lane).machine();
+                $crate::kernel::opaque(machine.is_some_and(|machine| body($wrapper(context), machine)).into()) as i32
+            }
+            $name($hook.0, $machine.lend()) != 0
+        }
+    };
+}
+use verified_alone_on;

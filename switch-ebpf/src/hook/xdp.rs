@@ -1,0 +1,105 @@
+//! A frame in the driver's buffer.
+
+use aya_ebpf::{
+    bindings::xdp_md,
+    helpers::{
+        bpf_redirect, bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len,
+        bpf_xdp_load_bytes, bpf_xdp_store_bytes,
+    },
+    programs::XdpContext,
+};
+use switch_common::{maps::Tally, packet::WINDOW};
+
+use super::{Hook, padding_for, verified_alone_on};
+use crate::{kernel::bounded, machine::Machine, maps, output};
+
+/// Holds the context that the kernel passed to the running program.
+#[derive(Clone, Copy)]
+pub struct Xdp(pub *mut xdp_md);
+
+impl Xdp {
+    /// Whether the frame lies in one piece, as a redirect needs it on most drivers.
+    #[inline(always)]
+    pub fn is_linear(self) -> bool {
+        let context = XdpContext::new(self.0);
+        context.data_end() - context.data() == self.len()
+    }
+
+    #[inline(always)]
+    pub fn redirect(self, ifindex: u32) -> u32 {
+        // SAFETY: the helper takes only integers.
+        unsafe { bpf_redirect(ifindex, 0) as u32 }
+    }
+
+    /// Grows or shrinks the frame at its front to `len`, and then appends `padding` zeros.
+    #[inline(always)]
+    fn resize(self, len: usize, padding: usize) -> bool {
+        let cut = self.len().wrapping_sub(len) as i32;
+        // SAFETY: the context is the program's, and no pointer into the frame is held.
+        unsafe {
+            (cut == 0 || bpf_xdp_adjust_head(self.0, cut) == 0)
+                && (padding == 0 || bpf_xdp_adjust_tail(self.0, padding as i32) == 0)
+        }
+    }
+
+    #[inline(always)]
+    fn store(self, offset: usize, bytes: &[u8; WINDOW], len: usize) -> bool {
+        bounded(len.min(WINDOW), WINDOW).is_none_or(|len| {
+            // SAFETY: `bytes` has at least `len` bytes, which the helper only reads.
+            unsafe {
+                bpf_xdp_store_bytes(self.0, offset as u32, bytes.as_ptr().cast_mut().cast(), len)
+                    == 0
+            }
+        })
+    }
+}
+
+impl Hook for Xdp {
+    #[inline(always)]
+    fn len(self) -> usize {
+        // SAFETY: the context is the program's.
+        unsafe { bpf_xdp_get_buff_len(self.0) as usize }
+    }
+
+    /// The agent turns off the offloads that would hide one.
+    #[inline(always)]
+    fn hidden_tag(self) -> u32 {
+        0
+    }
+
+    #[inline(always)]
+    fn load(self, offset: usize, into: &mut [u8], len: u32) -> bool {
+        // SAFETY: the verifier refuses the program unless `into` has room for `len` bytes.
+        unsafe { bpf_xdp_load_bytes(self.0, offset as u32, into.as_mut_ptr().cast(), len) == 0 }
+    }
+
+    #[inline(always)]
+    fn write_back(self, machine: &mut Machine) -> bool {
+        if !machine.stale_frame {
+            return true;
+        }
+        let packet = &machine.packet;
+        let padding = padding_for(packet);
+        let written = self.resize(packet.frame_len(), padding)
+            && self.store(0, packet.head(0), packet.head_len())
+            && self.store(WINDOW, packet.head(WINDOW), packet.head_len().saturating_sub(WINDOW));
+        machine.padding = padding as u32;
+        if !written {
+            maps::tally(Tally::EditFailed);
+        }
+        written
+    }
+
+    #[inline(always)]
+    fn serve(self, machine: &mut Machine) {
+        serve_on_xdp(self, machine);
+    }
+}
+
+verified_alone_on!(
+    xdp_md,
+    fn serve_on_xdp(hook: Xdp, machine: &mut Machine) -> bool {
+        output::serve_xdp(hook, machine);
+        true
+    }
+);

@@ -1,0 +1,103 @@
+//! What happens to a frame before the flow tables.
+
+use switch_common::{maps::Port, packet::WINDOW, protocol::ETH_HEADER_LEN};
+
+use crate::{
+    guard::{self, Subject},
+    hook::Hook,
+    kernel::bounded,
+    machine::{Lane, Machine, Mode},
+    maps::{self, PORT_COUNTS, SETTINGS},
+};
+
+/// Copies the frame's first bytes into the machine, and parses them.
+#[inline(always)]
+pub fn receive(
+    hook: impl Hook,
+    machine: &mut Machine,
+    lane: Lane,
+    in_port: u32,
+    mode: Mode,
+) -> bool {
+    let Some(settings) = SETTINGS.get(0) else { return false };
+    machine.settings = *settings;
+    machine.reset(lane, mode, in_port);
+
+    let (len, tag) = (hook.len(), hook.hidden_tag());
+    let tag_len = if tag == 0 { 0 } else { 4 };
+    machine.received_len = (len + tag_len) as u32;
+    let window = machine.packet.receive(len + tag_len);
+    let loaded = len >= ETH_HEADER_LEN
+        && if tag == 0 {
+            bounded(len.min(WINDOW), WINDOW).is_some_and(|len| hook.load(0, window, len))
+        } else {
+            // The pipeline sees the frame as it was on the wire.
+            window[12..16].copy_from_slice(&tag.to_be_bytes());
+            hook.load(0, window, 12)
+                && bounded((len - 12).min(WINDOW - 16), WINDOW - 16)
+                    .is_some_and(|len| hook.load(12, &mut window[16..], len))
+        };
+    if loaded {
+        parse(machine);
+    }
+    loaded
+}
+
+/// Decides whether the frame may go on to the tables, and accounts for it.
+#[inline(always)]
+pub fn admit(hook: impl Hook, machine: &mut Machine, port: &Port, age: Option<i64>) -> bool {
+    let admitted = inspect(hook, machine, port, age);
+    account(machine);
+    admitted
+}
+
+/// Decides whether the frame may go on to the tables. It changes nothing but the machine.
+#[inline(always)]
+pub fn inspect(hook: impl Hook, machine: &mut Machine, port: &Port, age: Option<i64>) -> bool {
+    machine.in_slot = port.slot;
+    machine.finding.subject = Subject::Elastic;
+    machine.admitted = port.has(Port::RECEIVES) && guard::inspect(hook, machine, port, age);
+    machine.admitted
+}
+
+verified_alone!(
+    /// Counts and reports what [`inspect`] found.
+    pub fn account(machine: &mut Machine) {
+        if machine.mode == Mode::Trace {
+            return guard::trace(machine);
+        }
+        if let Some(counts) = maps::entry(PORT_COUNTS.get_ptr_mut(machine.in_slot)) {
+            counts.rx.packets += 1;
+            counts.rx.bytes += u64::from(machine.received_len);
+            counts.rx.dropped += u64::from(!machine.admitted);
+        }
+        guard::account(machine);
+    }
+);
+
+/// Brings the key up to date with the frame's bytes.
+#[inline(always)]
+pub fn parse(machine: &mut Machine) {
+    parse_link(machine);
+    parse_network(machine);
+    parse_transport(machine);
+    machine.stale_key = false;
+}
+
+verified_alone!(
+    fn parse_link(machine: &mut Machine) {
+        machine.packet.parse_link();
+    }
+);
+
+verified_alone!(
+    fn parse_network(machine: &mut Machine) {
+        machine.packet.parse_network();
+    }
+);
+
+verified_alone!(
+    fn parse_transport(machine: &mut Machine) {
+        machine.packet.parse_transport();
+    }
+);

@@ -1,0 +1,96 @@
+//! Safe faces for the kernel's helpers, and the ways in which we keep its verifier content.
+
+use core::{arch::asm, ffi::c_void, ops::ControlFlow};
+
+use aya_ebpf::helpers::{
+    bpf_ktime_get_coarse_ns, bpf_ktime_get_ns, bpf_ktime_get_tai_ns, bpf_loop,
+};
+
+/// Declares a function on a lane's machine that the verifier checks once, on its own.
+///
+/// It follows every path through ordinary calls, so their numbers multiply; for an exported
+/// function they add. Such a function takes a lane and not a reference, since before Linux 6.2 a
+/// pointer that was passed to one could not serve as a map key.
+macro_rules! verified_alone {
+    ($(#[$meta:meta])* $vis:vis fn $name:ident($machine:ident: $machine_ty:ty $(, $arg:ident: $ty:ty)* $(,)?) $body:block) => {
+        $(#[$meta])*
+        #[inline(always)]
+        $vis fn $name($machine: $machine_ty $(, $arg: $ty)*) {
+            #[unsafe(export_name = concat!("tidegate_", stringify!($name)))]
+            #[inline(never)]
+            extern "C" fn $name(lane: u32 $(, $arg: $ty)*) -> i32 {
+                #[inline(always)]
+                fn body($machine: $machine_ty $(, $arg: $ty)*) $body
+
+                if let Some(machine) = $crate::machine::Lane(lane).machine() {
+                    body(machine $(, $arg)*);
+                }
+                // The verifier demands a result, which the compiler must not learn to leave out.
+                $crate::kernel::opaque(0) as i32
+            }
+            $name($machine.lend() $(, $arg)*);
+        }
+    };
+}
+
+/// Hides what the compiler knows of `value`, so that a check that the verifier needs stays in.
+#[inline(always)]
+pub fn opaque(mut value: usize) -> usize {
+    // SAFETY: the instruction changes nothing. An empty template would make invalid BTF.
+    unsafe { asm!("{0} = {0}", inout(reg) value, options(nostack, nomem)) };
+    value
+}
+
+/// Tells the compiler that calls from here on may reach `value`, as they do by way of its map.
+#[inline(always)]
+pub fn expose<T>(value: &mut T) {
+    // SAFETY: the instruction changes nothing.
+    unsafe { asm!("{0} = {0}", in(reg) value, options(nostack)) };
+}
+
+/// `len`, if it lies in `1..=max`, in a form that shows the verifier as much.
+#[inline(always)]
+pub fn bounded(len: usize, max: usize) -> Option<u32> {
+    let below = opaque(len.wrapping_sub(1));
+    (below < max).then(|| opaque(below).wrapping_add(1) as u32)
+}
+
+/// Calls `step` up to `limit` times. The verifier checks the body, not each round.
+#[inline(always)]
+pub fn repeat<F: FnMut(u32) -> ControlFlow<()>>(limit: u32, mut step: F) {
+    extern "C" fn round<F: FnMut(u32) -> ControlFlow<()>>(index: u32, step: *mut F) -> u64 {
+        // SAFETY: this is the pointer given to `bpf_loop` below, whose target outlives the loop.
+        let stop = unsafe { &mut *step }(index).is_break();
+        (opaque(stop.into()) & 1) as u64
+    }
+    // SAFETY: the callback has the signature that the helper expects, and gets its own closure.
+    unsafe { bpf_loop(limit, round::<F> as *mut c_void, (&raw mut step).cast(), 0) };
+}
+
+/// Adds to a value that other CPUs add to as well.
+#[inline(always)]
+pub fn atomic_add(counter: &mut u64, amount: u64) {
+    // SAFETY: the reference is valid and aligned. Rust has no atomic add for this target.
+    unsafe {
+        asm!("lock *(u64 *)({0} + 0) += {1}", in(reg) counter, in(reg) amount, options(nostack))
+    };
+}
+
+#[inline(always)]
+pub fn monotonic_ns() -> u64 {
+    // SAFETY: the helper takes no arguments.
+    unsafe { bpf_ktime_get_ns() }
+}
+
+/// The monotonic clock as of the last timer tick, which is much cheaper to read.
+#[inline(always)]
+pub fn coarse_ns() -> u64 {
+    // SAFETY: the helper takes no arguments.
+    unsafe { bpf_ktime_get_coarse_ns() }
+}
+
+#[inline(always)]
+pub fn tai_ns() -> u64 {
+    // SAFETY: the helper takes no arguments.
+    unsafe { bpf_ktime_get_tai_ns() }
+}

@@ -1,0 +1,284 @@
+//! The state of one frame on its way through the switch.
+//!
+//! It lives in a per-CPU map. The stack is too small for it, and the verifier does not track what
+//! a map holds, so that the many paths through a program soon look alike to it.
+
+use core::ops::ControlFlow;
+
+use switch_common::{
+    maps::{ACTION_SET_SLOTS, Code, END, MAX_CALLS, Op, Punt, Rule, RuleKey, Settings, TraceKind},
+    packet::{Packet, Snapshot},
+};
+
+use crate::{
+    guard::Finding,
+    kernel::{atomic_add, coarse_ns, expose, repeat},
+    maps::{self, COUNTERS, MACHINES, TABLE_COUNTS, TRACE_RING},
+};
+
+/// The most counters that XDP keeps for later. A frame that needs more goes to TC.
+const MAX_PENDING: usize = 32;
+
+/// Which of a CPU's machines is in use. A frame can arrive in the middle of an injected one.
+#[repr(transparent)]
+#[derive(Clone, Copy)]
+pub struct Lane(pub u32);
+
+impl Lane {
+    pub const WIRE: Self = Self(0);
+    pub const AGENT: Self = Self(1);
+
+    #[inline(always)]
+    pub fn machine(self) -> Option<&'static mut Machine> {
+        maps::entry(MACHINES.get_ptr_mut(self.0))
+    }
+}
+
+#[repr(u32)]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    /// At TC.
+    Live,
+    /// At XDP, which may yet pass the frame to TC. Nothing is counted until it is sure not to.
+    Tentative,
+    /// A packet-out.
+    Injected,
+    /// Nothing is counted, learned or sent; each step is told to the agent.
+    Trace,
+}
+
+/// What the hook has to do next for the pipeline, which cannot reach the frame itself.
+#[repr(u32)]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Request {
+    None,
+    /// Send the frame to `out_port`.
+    Output,
+    Flood,
+    /// Send the frame to the controllers, as `punt` describes it.
+    Punt,
+    /// Fill in `checksum`.
+    ProbeChecksum,
+    /// The frame is done with.
+    Finish,
+    /// Give the frame to TC as it arrived.
+    HandOver,
+}
+
+/// How a frame leaves the program.
+#[derive(Clone, Copy)]
+pub enum Fate {
+    /// Any copies are sent, and the frame itself is not needed.
+    Consumed,
+    /// The frame itself goes out of this interface.
+    Redirect(u32),
+    NeedsTc,
+}
+
+/// Whether the NIC is yet to finish the frame's transport checksum.
+#[repr(u32)]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Checksum {
+    Unknown,
+    Finished,
+    Offloaded,
+}
+
+/// A group at work on its own copy of the frame.
+#[repr(C)]
+pub struct Call {
+    /// The op after the one that called.
+    pub resume: u32,
+    pub next_bucket: u32,
+    /// Whether nothing remains to be done after the call.
+    pub is_tail: bool,
+    /// Whether `frame` is filled in, which is put off until a bucket first edits.
+    pub saved: bool,
+    pub queue: u32,
+    pub tunnel_id: u64,
+    pub frame: Snapshot,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy)]
+struct PendingCount {
+    counter: u32,
+    table: u32,
+}
+
+/// All zeros, as the kernel creates it, is a valid value. It holds no `Option`: storing a `None`
+/// copies an undefined register, which the verifier refuses.
+#[repr(C)]
+pub struct Machine {
+    pub packet: Packet,
+    pub settings: Settings,
+    lane: Lane,
+    pub mode: Mode,
+    /// The length on arrival, which is what counters and meters go by.
+    pub received_len: u32,
+    pub in_slot: u32,
+    pub admitted: bool,
+    pub finding: Finding,
+    pub checksum: Checksum,
+    /// Whether `packet` has edits that its key lacks.
+    pub stale_key: bool,
+    /// Whether `packet` has edits that the hook's frame lacks.
+    pub stale_frame: bool,
+    /// The zeros that were appended to the hook's frame.
+    pub padding: u32,
+
+    /// The op being run. Its `next` is the program counter.
+    pub op: Op,
+    /// Whether `op` is yet to be run.
+    pub op_is_due: bool,
+    pub table: u8,
+    /// The class of the egress qdisc, or zero.
+    pub queue: u32,
+    pub request: Request,
+    pub out_port: u32,
+    /// The interface that the frame itself goes to, or zero.
+    pub redirect: u32,
+    pub punt: Punt,
+
+    pub probe: RuleKey,
+    pub subtable: u32,
+    pub best: Rule,
+
+    /// Which slots of `action_set` are filled.
+    pub written: u64,
+    pub action_set: [u32; ACTION_SET_SLOTS],
+    /// The depth at which the tables are walked, and so at which the action set runs.
+    pub table_depth: u32,
+    pub depth: u32,
+    pub calls: [Call; MAX_CALLS],
+
+    pending_len: u32,
+    pending: [PendingCount; MAX_PENDING],
+}
+
+/// In place of a table, for the counters of groups and meters.
+pub const NO_TABLE: u32 = 0xff;
+
+impl Machine {
+    /// Readies the machine for a new frame, to begin at table 0.
+    #[inline(always)]
+    pub fn reset(&mut self, lane: Lane, mode: Mode, in_port: u32) {
+        (self.lane, self.mode) = (lane, mode);
+        self.packet.key.in_port = in_port;
+        self.packet.key.metadata = 0;
+        self.packet.key.tunnel_id = 0;
+        self.checksum = if mode == Mode::Live { Checksum::Unknown } else { Checksum::Finished };
+        (self.stale_frame, self.padding) = (false, 0);
+        (self.table, self.queue, self.redirect) = (NO_TABLE as u8, 0, 0);
+        (self.written, self.table_depth, self.depth, self.pending_len) = (0, 0, 0, 0);
+        self.request = Request::None;
+        self.run_instead(Code::Goto, 0);
+    }
+
+    /// The lane by which an exported function finds this machine again.
+    #[inline(always)]
+    pub fn lend(&mut self) -> u32 {
+        expose(self);
+        self.lane.0
+    }
+
+    /// Begins with a list of ops, not with the tables.
+    #[inline(always)]
+    pub fn start_at(&mut self, program: u32) {
+        self.op.next = program;
+        self.op_is_due = false;
+    }
+
+    /// Replaces the rest of the current list by one op.
+    #[inline(always)]
+    pub fn run_instead(&mut self, code: Code, value: u32) {
+        self.op = Op::new(code, value);
+        self.op_is_due = true;
+    }
+
+    /// Drops the frame; in a bucket, only that bucket's copy.
+    #[inline(always)]
+    pub fn drop_frame(&mut self) {
+        self.op.next = END;
+        if self.depth == self.table_depth {
+            self.written = 0;
+        }
+    }
+
+    /// The innermost call, if there is one.
+    #[inline(always)]
+    pub fn call(&mut self) -> Option<&mut Call> {
+        let index = self.depth.checked_sub(1)?;
+        Some(&mut self.calls[index as usize % MAX_CALLS])
+    }
+
+    /// Whether the current op is the last, so that it can have the frame itself and not a clone.
+    #[inline(always)]
+    pub fn is_at_tail(&mut self) -> bool {
+        self.op.next == END
+            && (self.written == 0 || self.depth != self.table_depth)
+            && self.call().is_none_or(|call| call.is_tail && call.next_bucket == END)
+    }
+
+    /// Counts the frame for a counter, unless that is `END`, and for a table's lookups.
+    #[inline(always)]
+    pub fn count(&mut self, counter: u32, table: u32) {
+        match self.mode {
+            Mode::Live | Mode::Injected => {
+                add_counts(PendingCount { counter, table }, self.received_len)
+            }
+            Mode::Tentative if self.pending_len as usize >= MAX_PENDING => {
+                self.request = Request::HandOver
+            }
+            Mode::Tentative => {
+                self.pending[self.pending_len as usize % MAX_PENDING] =
+                    PendingCount { counter, table };
+                self.pending_len += 1;
+            }
+            Mode::Trace => {}
+        }
+    }
+
+    /// Makes the counts that were put off in [`Mode::Tentative`].
+    #[inline(always)]
+    pub fn settle_counts(&mut self) {
+        repeat(self.pending_len, move |index| {
+            add_counts(self.pending[index as usize % MAX_PENDING], self.received_len);
+            ControlFlow::Continue(())
+        });
+    }
+
+    /// Tells the agent of a step, if the frame is being traced.
+    #[inline(always)]
+    pub fn trace(&mut self, kind: TraceKind, id: u32, detail: u32, value: i64) {
+        if self.mode == Mode::Trace {
+            record_step(self, kind as u32, id, detail, value);
+        }
+    }
+}
+
+#[inline(always)]
+fn add_counts(PendingCount { counter, table }: PendingCount, len: u32) {
+    if let Some(counts) = maps::entry(TABLE_COUNTS.get_ptr_mut(table)) {
+        counts.lookups += 1;
+        counts.matches += u64::from(counter != END);
+    }
+    if counter != END
+        && let Some(counter) = maps::entry(COUNTERS.get_ptr_mut(counter))
+    {
+        atomic_add(&mut counter.packets, 1);
+        atomic_add(&mut counter.bytes, len.into());
+        counter.last_used = coarse_ns();
+    }
+}
+
+verified_alone!(
+    fn record_step(machine: &mut Machine, kind: u32, id: u32, detail: u32, value: i64) {
+        let Some(mut slot) = TRACE_RING.reserve(0) else { return };
+        // SAFETY: any bytes make a valid step, and all of them are written below.
+        let step = unsafe { slot.assume_init_mut() };
+        (step.kind, step.id, step.detail, step.value) = (kind.into(), id, detail, value);
+        machine.packet.save(&mut step.frame);
+        slot.submit(0);
+    }
+);

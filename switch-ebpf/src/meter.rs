@@ -1,0 +1,58 @@
+//! Meters.
+
+use switch_common::maps::{END, METER_TICKS_PER_NS, MeterBand, Op, TraceKind};
+
+use crate::{
+    kernel::{atomic_add, monotonic_ns},
+    machine::{Machine, Mode, NO_TABLE, Request},
+    maps::{self, METERS},
+};
+
+const TICKS_PER_SECOND: u64 = 1_000_000_000 * METER_TICKS_PER_NS;
+
+verified_alone!(
+    pub fn charge(machine: &mut Machine) {
+        let id = machine.op.value as u32;
+        match machine.mode {
+            // Tokens cannot be given back if XDP finds later that it needs TC.
+            Mode::Tentative => return machine.request = Request::HandOver,
+            Mode::Trace => return machine.trace(TraceKind::Meter, id, 0, 0),
+            Mode::Live | Mode::Injected => {}
+        }
+        let Some(meter) = maps::entry(METERS.get_ptr_mut(id)) else { return };
+        machine.count(meter.counter, NO_TABLE);
+
+        let amount = if meter.per_packet == 0 { u64::from(machine.received_len) * 8 } else { 1 };
+        let now = monotonic_ns().wrapping_mul(METER_TICKS_PER_NS);
+        let (mut counter, mut remark) = (END, 0);
+        for band in &mut meter.bands {
+            if band.rate != 0 && !take_tokens(band, amount, now) {
+                (counter, remark) = (band.counter, band.remark);
+            }
+        }
+        if counter == END {
+            return;
+        }
+        machine.count(counter, NO_TABLE);
+        if remark == MeterBand::DROP {
+            machine.drop_frame();
+        } else if let Some(patch) = machine.packet.remark(remark as u8) {
+            machine.op = Op { next: machine.op.next, ..Op::patch(patch) };
+            machine.op_is_due = true;
+        }
+    }
+);
+
+/// A bucket with any tokens left lends the rest, so that a frame larger than the burst can pass.
+#[inline(always)]
+fn take_tokens(band: &mut MeterBand, amount: u64, now: u64) -> bool {
+    if band.full_at < now {
+        // A race here forgives one frame, at a moment when the bucket is full anyway.
+        band.full_at = now;
+    } else if band.full_at - now >= band.burst {
+        return false;
+    }
+    let cost = amount.wrapping_mul(TICKS_PER_SECOND).checked_div(band.rate).unwrap_or(0);
+    atomic_add(&mut band.full_at, cost);
+    true
+}

@@ -1,0 +1,106 @@
+//! Serving the pipeline's requests, on either hook.
+
+use core::ops::ControlFlow::Continue;
+
+use switch_common::maps::{Port, Tally, TraceKind};
+
+use crate::{
+    hook::{Hook, Tc, Xdp},
+    kernel::repeat,
+    machine::{Machine, Mode, Request},
+    maps::{self, PORTS},
+    punt,
+};
+
+/// XDP can send a frame only once, as the last thing that it does.
+#[inline(always)]
+pub fn serve_xdp(hook: Xdp, machine: &mut Machine) {
+    if machine.request == Request::Finish {
+        return;
+    }
+    let simple = machine.request == Request::Output && machine.queue == 0 && machine.is_at_tail();
+    match maps::port_by_number(machine.out_port) {
+        Some(port) if simple && port.has(Port::XDP_EGRESS) && port.has(Port::FORWARDS) => {
+            let written = hook.write_back(machine);
+            count_sent(machine, port, written);
+            machine.redirect = if written { port.ifindex } else { 0 };
+            machine.request = Request::Finish;
+        }
+        _ => machine.request = Request::HandOver,
+    }
+}
+
+#[inline(always)]
+pub fn serve_tc(hook: Tc, machine: &mut Machine) {
+    match machine.request {
+        Request::None | Request::Finish | Request::HandOver => {}
+        Request::ProbeChecksum => {
+            machine.checksum = hook.probe_checksum();
+            machine.stale_frame = true;
+        }
+        request => {
+            if machine.mode != Mode::Trace && !hook.write_back(machine) {
+                machine.request = Request::Finish;
+            } else if request == Request::Output {
+                output(hook, machine);
+            } else if request == Request::Flood {
+                flood(hook, machine);
+            } else {
+                punt::send(hook, machine);
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn output(hook: Tc, machine: &mut Machine) {
+    let Some(port) = maps::port_by_number(machine.out_port) else {
+        return match machine.mode {
+            Mode::Trace => machine.trace(TraceKind::Refused, machine.out_port, 0, 0),
+            _ => maps::tally(Tally::NoSuchPort),
+        };
+    };
+    // An injected frame exists only for the test run, so even its last output takes a clone.
+    if machine.mode == Mode::Live && port.has(Port::FORWARDS) && machine.is_at_tail() {
+        hook.set_queue(machine.queue);
+        count_sent(machine, port, true);
+        (machine.redirect, machine.request) = (port.ifindex, Request::Finish);
+    } else {
+        send_clone(hook, machine, port);
+    }
+}
+
+#[inline(always)]
+fn flood(hook: Tc, machine: &mut Machine) {
+    repeat(machine.settings.port_slots, move |slot| {
+        if let Some(port) = PORTS.get(slot)
+            && port.has(Port::FORWARDS)
+            && port.number != machine.packet.key.in_port
+        {
+            send_clone(hook, machine, port);
+        }
+        Continue(())
+    });
+}
+
+#[inline(always)]
+fn send_clone(hook: Tc, machine: &mut Machine, port: &Port) {
+    let forwards = port.has(Port::FORWARDS);
+    if machine.mode == Mode::Trace {
+        let kind = if forwards { TraceKind::Output } else { TraceKind::Refused };
+        return machine.trace(kind, port.number, 0, 0);
+    }
+    hook.set_queue(machine.queue);
+    count_sent(machine, port, forwards && hook.send_clone(port.ifindex));
+}
+
+#[inline(always)]
+fn count_sent(machine: &Machine, port: &Port, sent: bool) {
+    let Some(counts) = maps::port_counts(port) else { return };
+    if sent {
+        counts.tx.packets += 1;
+        counts.tx.bytes += machine.packet.frame_len() as u64 + u64::from(machine.padding);
+    } else {
+        counts.tx.dropped += 1;
+    }
+}

@@ -1,0 +1,164 @@
+//! The flow tables: an interpreter for the ops that the agent compiles.
+
+use core::ops::ControlFlow::{Break, Continue};
+
+use aya_log_ebpf::warn;
+use switch_common::maps::{
+    ACTION_SET_SLOTS, Code, END, GROUP_SLOT, MAX_STEPS, OUTPUT_SLOT, PuntReason, Tally, TraceKind,
+};
+
+use crate::{
+    classifier, edit, groups,
+    hook::Hook,
+    ingress,
+    kernel::repeat,
+    learning,
+    machine::{Fate, Machine, Request},
+    maps::{self, OPS},
+    meter, punt,
+};
+
+/// Runs the machine until the frame is done with, serving its requests through `hook`.
+#[inline(always)]
+pub fn run(hook: impl Hook, machine: &mut Machine) -> Fate {
+    let running = &mut *machine;
+    repeat(MAX_STEPS, move |_| {
+        running.request = Request::None;
+        step(running);
+        if running.request != Request::None {
+            hook.serve(running);
+        }
+        if matches!(running.request, Request::Finish | Request::HandOver) {
+            Break(())
+        } else {
+            Continue(())
+        }
+    });
+    match machine.request {
+        Request::HandOver => Fate::NeedsTc,
+        Request::Finish if machine.redirect != 0 => Fate::Redirect(machine.redirect),
+        Request::Finish => Fate::Consumed,
+        _ => {
+            give_up(machine);
+            Fate::Consumed
+        }
+    }
+}
+
+verified_alone!(
+    fn give_up(machine: &mut Machine) {
+        maps::tally(Tally::OutOfSteps);
+        let in_port = machine.packet.key.in_port;
+        warn!(
+            (),
+            "dropped a frame from port {} after {} steps: its groups multiply too far",
+            in_port,
+            MAX_STEPS
+        );
+    }
+);
+
+verified_alone!(
+    /// Runs one op, or finds the next list once one has ended.
+    fn step(machine: &mut Machine) {
+        if machine.op_is_due {
+            machine.op_is_due = false;
+        } else if let Some(op) = OPS.get(machine.op.next).filter(|_| machine.op.next != END) {
+            machine.op = *op;
+        } else {
+            return end_of_list(machine);
+        }
+        execute(machine);
+    }
+);
+
+#[inline(always)]
+fn end_of_list(machine: &mut Machine) {
+    if machine.written != 0 && machine.depth == machine.table_depth {
+        let slot = machine.written.trailing_zeros() as usize % ACTION_SET_SLOTS;
+        machine.written &= machine.written - 1;
+        if slot == GROUP_SLOT.into() {
+            machine.written &= !(1 << OUTPUT_SLOT);
+        }
+        machine.op.next = machine.action_set[slot];
+    } else if machine.depth > 0 {
+        groups::leave_bucket(machine);
+    } else {
+        machine.request = Request::Finish;
+    }
+}
+
+#[inline(always)]
+fn execute(machine: &mut Machine) {
+    let (value, small) = (machine.op.value, machine.op.small);
+    let code = Code::from(machine.op.code);
+    let reads_key = matches!(
+        code,
+        Code::Goto | Code::Meter | Code::Normal | Code::Choice | Code::PushVlan | Code::PushPbb
+    );
+    if reads_key && machine.stale_key {
+        ingress::parse(machine);
+    }
+    match code {
+        Code::Drop => machine.drop_frame(),
+        Code::Goto => look_up(machine, value as u32),
+        Code::WriteMetadata => {
+            machine.packet.key.metadata = machine.packet.key.metadata & !machine.op.mask | value;
+        }
+        Code::WriteAction => {
+            let slot = usize::from(small) % ACTION_SET_SLOTS;
+            machine.action_set[slot] = value as u32;
+            machine.written |= 1 << slot;
+        }
+        Code::ClearActions => machine.written = 0,
+        Code::Meter => meter::charge(machine),
+        Code::Output if value as u32 == machine.packet.key.in_port => {}
+        Code::Output => (machine.request, machine.out_port) = (Request::Output, value as u32),
+        Code::OutputInPort => {
+            (machine.request, machine.out_port) = (Request::Output, machine.packet.key.in_port)
+        }
+        Code::Flood => machine.request = Request::Flood,
+        Code::Normal => learning::switch(machine),
+        Code::Controller => punt::request(machine, PuntReason::from(small), value),
+        Code::Table => groups::enter_tables(machine),
+        Code::Group => groups::enter(machine),
+        Code::Choice if u64::from(machine.packet.key.connection_hash()) > machine.op.mask => {}
+        Code::Choice => groups::enter_bucket(machine, END),
+        Code::Bucket => groups::enter_bucket(machine, machine.op.next),
+        Code::SetQueue => machine.queue = value as u32,
+        Code::SetTunnel => machine.packet.key.tunnel_id = value,
+        Code::Patch
+        | Code::PushVlan
+        | Code::PopVlan
+        | Code::PushMpls
+        | Code::PopMpls
+        | Code::PushPbb
+        | Code::PopPbb
+        | Code::DecrementTtl
+        | Code::CopyTtl => edit::apply(machine),
+    }
+}
+
+verified_alone!(
+    fn look_up(machine: &mut Machine, table: u32) {
+        let first = table == 0;
+        if first && machine.settings.drop_fragments != 0 && machine.packet.is_fragment() {
+            machine.trace(TraceKind::NotReceived, 0, 0, 0);
+            return machine.drop_frame();
+        }
+        if first && machine.settings.bypass_tables != 0 {
+            return machine.run_instead(Code::Normal, 0);
+        }
+        machine.table = table as u8;
+        classifier::find_flow(machine, table);
+        machine.count(machine.best.entry, table);
+        machine.trace(TraceKind::Lookup, table, machine.best.entry, 0);
+        if machine.best.rank != 0 {
+            machine.op.next = machine.best.program;
+        } else if first && machine.settings.learn_on_miss != 0 {
+            machine.run_instead(Code::Normal, 0);
+        } else {
+            machine.drop_frame();
+        }
+    }
+);

@@ -1,0 +1,155 @@
+//! What most tests begin with.
+
+use std::path::{Path, PathBuf};
+
+use openflow::{Action, Field, FlowMod, Match};
+use testbed::{Controller, Frame, Lab, Listener, Switch, Wire, run, tai_ns, wait_until};
+
+pub const TIDEGATE: &str = env!("CARGO_BIN_EXE_tidegate");
+
+pub const SECOND: u64 = 1_000_000_000;
+
+/// Its windows are so wide that only a frame that is meant to be late can be.
+pub const ARM: &str = r#"
+[[stream]]
+name = "arm"
+match = { udp_dst = 5001 }
+sent = { from = "payload", offset = 0, format = "u64-ns", clock = "tai" }
+sequence = { offset = 8, format = "u32" }
+hard = "100s"
+idle = "50s"
+"#;
+
+/// Runs each of the named functions as two tests, with `"tc"` and with `"xdp"`.
+macro_rules! on_both_hooks {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            #[test]
+            fn tc() {
+                super::$test("tc");
+            }
+
+            #[test]
+            fn xdp() {
+                super::$test("xdp");
+            }
+        }
+    )*};
+}
+
+/// A file of the repository.
+pub fn source(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
+}
+
+/// Starts `sw0` with `config` as its file.
+#[track_caller]
+pub fn start(lab: &Lab, config: &str, arguments: &str) -> Switch {
+    let config = lab.file("sw0.toml", config);
+    Switch::start(
+        lab,
+        TIDEGATE.as_ref(),
+        "sw0",
+        &format!("--config {} {arguments}", config.display()),
+    )
+}
+
+/// A switch of three ports, a raw socket on each, and a controller.
+pub struct Rig {
+    pub controller: Controller,
+    pub switch: Switch,
+    pub wires: [Wire; 3],
+    pub lab: Lab,
+}
+
+impl Rig {
+    pub fn new(hook: &str) -> Self {
+        Self::with(hook, "", "")
+    }
+
+    pub fn with(hook: &str, config: &str, arguments: &str) -> Self {
+        let lab = Lab::enter();
+        let wires = [1, 2, 3].map(|number| lab.wire(number));
+        if hook == "xdp" {
+            // Only then does a veth take XDP's redirects.
+            (1..=3).for_each(|number| _ = run(&format!("ethtool -K h{number} gro on")));
+        }
+        let listener = Listener::bind(0);
+        let switch = start(
+            &lab,
+            config,
+            &format!("--hook {hook} --controller {} {arguments} s1 s2 s3", listener.target()),
+        );
+        Self { controller: listener.accept(), switch, wires, lab }
+    }
+
+    /// Sends everything from port 1 to port 2.
+    pub fn forwarding(mut self) -> Self {
+        self.controller.install([forward(1, 2)]);
+        self
+    }
+
+    /// Sends a frame into port 1, and asserts that the ports in `outputs`, and no other, emit it.
+    #[track_caller]
+    pub fn expect_path(&self, frame: &Frame, outputs: &[usize]) {
+        let frame = frame.bytes();
+        self.wires[0].send(&frame);
+        outputs.iter().for_each(|port| self.wires[port - 1].expect(&frame));
+        self.expect_nothing();
+    }
+
+    #[track_caller]
+    pub fn expect_nothing(&self) {
+        self.wires[0].expect_nothing();
+        for wire in &self.wires[1..] {
+            assert_eq!(wire.receive_within(Default::default()), None);
+        }
+    }
+
+    /// Waits until port 1 has received `frames` in all.
+    #[track_caller]
+    pub fn wait_for_arrival(&self, frames: u64) {
+        wait_until("frames to arrive", || self.switch.show()["ports"][0]["rx_packets"] == frames);
+    }
+}
+
+/// Sets the MTU at both ends of a wire.
+pub fn set_mtu(wire: usize, mtu: u32) {
+    run(&format!("ip link set s{wire} mtu {mtu}"));
+    run(&format!("ip link set h{wire} mtu {mtu}"));
+}
+
+pub fn any() -> Match {
+    Match::default()
+}
+
+pub fn from_port(port: u32) -> Match {
+    any().with(Field::InPort, port)
+}
+
+pub fn udp_to(port: u16) -> Match {
+    any().with(Field::EthType, 0x0800u16).with(Field::IpProto, 17u8).with(Field::UdpDst, port)
+}
+
+pub fn forward(from: u32, to: u32) -> FlowMod {
+    FlowMod::add(1, from_port(from), [Action::output(to)])
+}
+
+/// A frame that is tagged, so that on veth it takes the XDP path where there is one.
+pub fn elastic(udp_dst: u16) -> Frame {
+    Frame::udp(udp_dst, [0x5a; 30]).tagged(0, 10)
+}
+
+/// The payload of a frame of [`ARM`].
+pub fn stamp(sent: u64, sequence: u32) -> Vec<u8> {
+    [&sent.to_be_bytes()[..], &sequence.to_be_bytes(), &[0; 6]].concat()
+}
+
+pub fn arm_frame(sent: u64, sequence: u32) -> Frame {
+    Frame::udp(5001, stamp(sent, sequence)).tagged(7, 10)
+}
+
+/// A frame that has missed the hard window of [`ARM`].
+pub fn late_frame(sequence: u32) -> Frame {
+    arm_frame(tai_ns() - 200 * SECOND, sequence)
+}

@@ -1,0 +1,126 @@
+//! A network namespace to work in, and hosts beside it.
+
+use std::{
+    fs::{self, File},
+    os::fd::AsRawFd,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use nix::sched::{CloneFlags, setns, unshare};
+use tempfile::TempDir;
+
+use crate::{Process, Wire, run, wait_until};
+
+fn current_namespace() -> File {
+    File::open("/proc/thread-self/ns/net").unwrap()
+}
+
+/// Puts the thread back in a namespace when dropped.
+struct Return(File);
+
+impl Drop for Return {
+    fn drop(&mut self) {
+        setns(&self.0, CloneFlags::CLONE_NEWNET).unwrap();
+    }
+}
+
+fn enter_new_namespace() -> Return {
+    let previous = current_namespace();
+    unshare(CloneFlags::CLONE_NEWNET).expect("making a network namespace needs root");
+    run("ip link set lo up");
+    Return(previous)
+}
+
+/// While this lives, its thread and all that the thread starts are in a namespace of their own.
+pub struct Lab {
+    dir: TempDir,
+    _return: Return,
+}
+
+impl Lab {
+    /// Moves the calling thread to a new namespace.
+    pub fn enter() -> Self {
+        let lab = Self {
+            _return: enter_new_namespace(),
+            dir: TempDir::with_prefix("tidegate-").unwrap(),
+        };
+        // The kernel's own IPv6 chatter would land among the frames that a test expects.
+        fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1").unwrap();
+        lab
+    }
+
+    /// A directory that goes with the lab.
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    /// Writes a file there.
+    pub fn file(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.dir().join(name);
+        fs::write(&path, content).unwrap();
+        path
+    }
+
+    /// Starts a process that logs there.
+    pub fn spawn(&self, name: &str, command: &mut Command) -> Process {
+        Process::spawn(command, &self.dir().join(format!("{name}.log")))
+    }
+
+    /// Makes a veth pair, and waits until both ends can send.
+    pub fn link(&self, one: &str, other: &str) {
+        run(&format!("ip link add {one} up type veth peer name {other}"));
+        run(&format!("ip link set {other} up"));
+        [one, other].into_iter().for_each(wait_for_link);
+    }
+
+    /// Makes the interface `sN` for a switch, and returns a raw socket on its peer `hN`.
+    pub fn wire(&self, number: usize) -> Wire {
+        self.link(&format!("s{number}"), &format!("h{number}"));
+        Wire::open(&format!("h{number}"))
+    }
+
+    /// Makes the interface `sN`, whose peer is `eth0` of a host at 10.0.0.N and fd00::N.
+    /// Nothing else of the host or its link is changed from the kernel's defaults.
+    pub fn host(&self, number: usize) -> Host {
+        let host = {
+            let _return = enter_new_namespace();
+            Host { namespace: current_namespace() }
+        };
+        let namespace = format!("/proc/{}/fd/{}", std::process::id(), host.namespace.as_raw_fd());
+        run(&format!("ip link add s{number} up type veth peer name eth0 netns {namespace}"));
+        host.inside(|| {
+            run(&format!("ip link set eth0 address 02:00:00:00:00:{number:02x} up"));
+            run(&format!("ip address add 10.0.0.{number}/24 dev eth0"));
+            run(&format!("ip address add fd00::{number}/64 dev eth0 nodad"));
+            wait_for_link("eth0");
+        });
+        wait_for_link(&format!("s{number}"));
+        host
+    }
+}
+
+/// An interface drops what it is given until the kernel has noticed its carrier.
+fn wait_for_link(name: &str) {
+    wait_until("a link to come up", || run(&format!("ip link show {name}")).contains("state UP"));
+}
+
+/// Another namespace, with an IP stack.
+pub struct Host {
+    namespace: File,
+}
+
+impl Host {
+    /// Runs `work` in the host. Sockets and processes that it makes stay there.
+    pub fn inside<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _return = Return(current_namespace());
+        setns(&self.namespace, CloneFlags::CLONE_NEWNET).unwrap();
+        work()
+    }
+
+    /// [`run`] in the host.
+    #[track_caller]
+    pub fn run(&self, line: &str) -> String {
+        self.inside(|| run(line))
+    }
+}

@@ -1,0 +1,76 @@
+//! Namespaces, wires, frames and controllers for the tests and the demo.
+//!
+//! All traffic stays in network namespaces that have no name. They vanish with the last process in
+//! them, and every child dies with the thread that started it, so even a killed run leaves nothing.
+//!
+//! What goes wrong here panics, as fits a test.
+
+mod controller;
+pub mod frame;
+mod lab;
+mod process;
+mod switch;
+mod wire;
+
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+    thread,
+    time::{Duration, Instant},
+};
+
+pub use controller::{Controller, Listener};
+pub use frame::Frame;
+pub use lab::{Host, Lab};
+use nix::time::{ClockId, clock_gettime};
+pub use process::{Process, command, run};
+pub use switch::Switch;
+pub use wire::Wire;
+
+/// How long anything may take. It is generous, since it is waited out only by a test that fails.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Polls until `ready` gives a value.
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut ready: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(value) = ready() {
+            return value;
+        }
+        assert!(Instant::now() < deadline, "timed out waiting for {what}");
+        thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// Polls until `ready` holds.
+#[track_caller]
+pub fn wait_until(what: &str, mut ready: impl FnMut() -> bool) {
+    wait_for(what, || ready().then_some(()));
+}
+
+/// The time on a clock, in nanoseconds.
+pub fn clock_ns(clock: ClockId) -> u64 {
+    Duration::from(clock_gettime(clock).unwrap()).as_nanos() as u64
+}
+
+/// The time on the guard's usual clock.
+pub fn tai_ns() -> u64 {
+    clock_ns(ClockId::CLOCK_TAI)
+}
+
+/// The path in an environment variable; or `None`, after saying that the test is skipped.
+pub fn path_or_skip(variable: &str) -> Option<PathBuf> {
+    let path = std::env::var_os(variable).map(PathBuf::from);
+    if path.is_none() {
+        // Straight to stderr, since the harness hides what a passing test prints.
+        let test = thread::current();
+        writeln!(
+            io::stderr(),
+            "SKIPPED {}: {variable} is not set",
+            test.name().unwrap_or_default()
+        )
+        .unwrap();
+    }
+    path
+}

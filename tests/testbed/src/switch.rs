@@ -1,0 +1,104 @@
+//! A running `tidegate`.
+
+use std::{
+    os::unix::net::UnixStream,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use serde_json::Value;
+
+use crate::{Controller, Lab, Process, command, run, wait_until};
+
+/// A switch whose files are in a lab's directory.
+pub struct Switch {
+    /// The agent.
+    pub process: Process,
+    binary: PathBuf,
+    dir: PathBuf,
+    name: String,
+}
+
+impl Switch {
+    /// Runs `tidegate run` with the words of `arguments`, and waits until it answers.
+    #[track_caller]
+    pub fn start(lab: &Lab, binary: &Path, name: &str, arguments: &str) -> Self {
+        let mut agent = command(binary);
+        agent
+            .args(["run", "--name", name, "--run-dir"])
+            .arg(lab.dir())
+            .args(arguments.split_whitespace());
+        let mut switch = Self {
+            process: lab.spawn(name, &mut agent),
+            binary: binary.into(),
+            dir: lab.dir().into(),
+            name: name.into(),
+        };
+        wait_until("the switch to start", || {
+            assert_eq!(switch.process.exited(), None, "the switch did not start");
+            UnixStream::connect(switch.management_socket()).is_ok()
+        });
+        switch
+    }
+
+    /// The socket that speaks OpenFlow.
+    pub fn management_socket(&self) -> PathBuf {
+        self.dir.join(format!("{}.mgmt", self.name))
+    }
+
+    /// Connects to it.
+    pub fn manage(&self) -> Controller {
+        Controller::unix(&self.management_socket())
+    }
+
+    /// A `tidegate` command that is aimed at this switch.
+    pub fn command(&self, arguments: &str) -> Command {
+        let mut client = command(&self.binary);
+        client
+            .args(arguments.split_whitespace())
+            .args(["--name", &self.name, "--run-dir"])
+            .arg(&self.dir);
+        client
+    }
+
+    /// Runs such a command, which has to succeed, and returns its output.
+    #[track_caller]
+    pub fn ask(&self, arguments: &str) -> String {
+        let output = self.command(arguments).output().unwrap();
+        assert!(
+            output.status.success(),
+            "`tidegate {arguments}` failed: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    /// `tidegate show --json`.
+    #[track_caller]
+    pub fn show(&self) -> Value {
+        serde_json::from_str(&self.ask("show --json")).unwrap()
+    }
+
+    /// A stream's counts of `passed`, `early`, `hard`, `idle` and `untimed`.
+    #[track_caller]
+    pub fn verdicts(&self, stream: &str) -> [u64; 5] {
+        let status = self.show();
+        let stream = status["streams"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|known| known["name"] == stream)
+            .unwrap();
+        ["passed", "early", "hard", "idle", "untimed"]
+            .map(|verdict| stream[verdict].as_u64().unwrap())
+    }
+
+    /// Runs `ovs-ofctl VERB SOCKET ARGUMENTS`.
+    #[track_caller]
+    pub fn ofctl(&self, verb: &str, arguments: &str) -> String {
+        run(&format!(
+            "ovs-ofctl -O OpenFlow13 {verb} unix:{} {arguments}",
+            self.management_socket().display()
+        ))
+    }
+}
