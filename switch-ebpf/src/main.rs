@@ -6,6 +6,10 @@
 #![no_std]
 #![no_main]
 #![feature(asm_experimental_arch)]
+#![expect(
+    clippy::needless_borrows_for_generic_args,
+    reason = "a key or value that is passed by copy would fill the stack"
+)]
 
 #[macro_use]
 mod kernel;

@@ -1,1 +1,68 @@
-fn main() {}
+//! `cargo xtask`: sets up what is missing, and then builds, checks or demonstrates Tidegate.
+
+mod checks;
+mod demo;
+mod setup;
+mod shell;
+
+use std::{env, path::PathBuf, process::ExitCode};
+
+use anyhow::Result;
+use clap::Parser;
+
+use crate::shell::{as_root, cargo, run, target_dir};
+
+/// Builds, checks and demonstrates Tidegate. Each task first installs what it lacks.
+#[derive(Parser)]
+#[command(name = "cargo xtask", after_help = "Example:\n  cargo xtask demo")]
+enum Task {
+    /// Leave the release binaries in target/release
+    #[command(after_help = "Example:\n  cargo xtask build")]
+    Build,
+    /// Run every test
+    #[command(after_help = "Example:\n  cargo xtask test guard::")]
+    Test {
+        /// Run only the tests whose names contain one of these
+        filters: Vec<String>,
+    },
+    /// Run rustfmt, clippy, ruff and mypy
+    #[command(after_help = "Example:\n  cargo xtask lint")]
+    Lint,
+    /// Show the guard at work on a congested link, in namespaces
+    #[command(after_help = "Example:\n  cargo xtask demo")]
+    Demo {
+        /// Use this `tidegate`, and build nothing; needs root
+        #[arg(long, value_name = "FILE")]
+        binary: Option<PathBuf>,
+    },
+}
+
+fn build() -> Result<PathBuf> {
+    setup::ensure_compiler()?;
+    run(cargo().args(["build", "--release", "--locked", "--package", "switch-agent"]))?;
+    Ok(target_dir().join("release/tidegate"))
+}
+
+fn execute(task: Task) -> Result<()> {
+    match task {
+        Task::Build => build().map(|binary| eprintln!("built {}", binary.display())),
+        Task::Test { filters } => checks::test(&filters),
+        Task::Lint => checks::lint(),
+        Task::Demo { binary: Some(binary) } => demo::run(&binary),
+        Task::Demo { binary: None } => {
+            setup::ensure_tools(setup::NETWORK_TOOLS)?;
+            let binary = build()?;
+            shell::exec(as_root(env::current_exe()?).args(["demo", "--binary"]).arg(binary))
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    match execute(Task::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("xtask: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

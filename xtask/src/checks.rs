@@ -1,0 +1,67 @@
+//! `cargo xtask test` and `cargo xtask lint`.
+
+use std::{path::PathBuf, process::Command};
+
+use anyhow::Result;
+
+use crate::{
+    setup::{self, NETWORK_TOOLS, Tool},
+    shell::{cargo, is_root, run, target_dir, workspace},
+};
+
+/// The real programs that the tests set against the switch.
+const PEERS: &[Tool] = &[
+    ("iperf3", "iperf3"),
+    ("mn", "mininet"),
+    ("openssl", "openssl"),
+    ("osken-manager", "python3-os-ken"),
+    ("ovs-ofctl", "openvswitch-common"),
+    ("ovs-testcontroller", "openvswitch-testcontroller"),
+    ("ovs-vsctl", "openvswitch-switch"),
+    ("ping", "iputils-ping"),
+    ("sysctl", "procps"),
+    ("tshark", "tshark"),
+];
+
+/// Debian's os-ken lacks the cases of the switch suite.
+fn python_tools() -> Result<PathBuf> {
+    setup::ensure_python("tools", &["os-ken==2.5.0", "ruff==0.17.8", "mypy==2.5.0"])
+}
+
+pub fn test(filters: &[String]) -> Result<()> {
+    setup::ensure_tools(&[NETWORK_TOOLS, PEERS].concat())?;
+    setup::ensure_compiler()?;
+    let mut test = cargo();
+    test.env("TIDEGATE_OS_KEN", python_tools()?);
+    // Faucet insists on another os-ken.
+    test.env("TIDEGATE_FAUCET", setup::ensure_python("faucet", &["faucet==1.10.12"])?);
+    if !is_root() {
+        eprintln!("xtask: the tests make namespaces and load eBPF, so they run under sudo");
+        test.args(["--config", "target.'cfg(unix)'.runner = ['sudo', '--preserve-env']"]);
+    }
+    // The tests mostly wait, so even a small machine can run several.
+    test.args(["test", "--workspace", "--locked", "--no-fail-fast", "--", "--test-threads=4"]);
+    run(test.args(filters))
+}
+
+pub fn lint() -> Result<()> {
+    let toolchain = setup::ensure_compiler()?;
+    run(cargo().args(["fmt", "--all", "--check"]))?;
+    run(cargo().args(["clippy", "--workspace", "--all-targets", "--locked", "--", "-Dwarnings"]))?;
+
+    // The eBPF crate needs the clippy that belongs to its compiler.
+    let clippy = toolchain.rustc.with_file_name("clippy-driver");
+    if !clippy.exists() {
+        setup::install_packages(&["rust-web-clippy"])?;
+    }
+    run(toolchain
+        .cargo("check", workspace(), &target_dir().join("clippy-ebpf"))
+        .env("RUSTC_WORKSPACE_WRAPPER", clippy)
+        .env("CLIPPY_ARGS", "-Dwarnings"))?;
+
+    let tools = python_tools()?;
+    for (tool, arguments) in [("ruff", "check"), ("ruff", "format --check"), ("mypy", "contrib")] {
+        run(Command::new(tools.join(tool)).args(arguments.split(' ')).current_dir(workspace()))?;
+    }
+    Ok(())
+}
