@@ -4,7 +4,7 @@ use std::{fs, os::unix::fs::PermissionsExt, process::Command};
 
 use nix::sys::signal::{SIGINT, SIGKILL, SIGTERM};
 use serde_json::json;
-use testbed::{Lab, command, run, tai_ns};
+use testbed::{Lab, PATIENCE, command, run, tai_ns};
 
 use crate::rig::*;
 
@@ -32,11 +32,12 @@ pub fn failure(command: &mut Command) -> String {
     line
 }
 
-/// `tidegate run` in the lab, after the words of `wrapper`.
+/// `tidegate run` in the lab, after the words of `wrapper`. It is expected to end by itself.
 pub fn run_command(lab: &Lab, wrapper: &str, arguments: &str) -> Command {
-    let mut words =
+    let words =
         wrapper.split_whitespace().chain([TIDEGATE, "run"]).chain(arguments.split_whitespace());
-    let mut command = command(words.next().unwrap());
+    let mut command = command("timeout");
+    command.arg(PATIENCE.as_secs().to_string());
     command.args(words).arg("--run-dir").arg(lab.dir());
     command
 }
@@ -45,7 +46,9 @@ fn every_way_of_stopping_restores_the_interfaces(hook: &str) {
     let lab = Lab::enter();
     let _wires = [1, 2].map(|number| lab.wire(number));
     // What was there before has to stay as well.
-    run("ip link set s2 promisc on");run("tc qdisc add dev s2 clsact");run("ethtool -K s2 rxvlan off");
+    run("ip link set s2 promisc on");
+    run("tc qdisc add dev s2 clsact");
+    run("ethtool -K s2 rxvlan off");
     let before = interface_state();
 
     for signal in [Some(SIGINT), Some(SIGTERM), None] {
@@ -121,11 +124,15 @@ fn a_start_that_fails_says_why_in_one_line_and_changes_nothing() {
 fn a_port_that_cannot_attach_undoes_those_before_it() {
     let lab = Lab::enter();
     let _wires = [1, 2].map(|number| lab.wire(number));
-    set_mtu(2, 65_000);
+    run("ip link add br0 type bridge");
     let before = interface_state();
-    let output = run_command(&lab, "", "--hook xdp s1 s2").output().unwrap();
+    let output = run_command(&lab, "", "--hook xdp s1 s2 br0").output().unwrap();
     let log = String::from_utf8(output.stderr).unwrap();
-    assert!(log.ends_with("cannot use XDP on s2: its driver refuses, most likely for the MTU of 65000; try --hook tc\n"), "{log}");
+    let last = log.lines().last().unwrap();
+    assert!(
+        last.starts_with("tidegate: cannot use XDP on br0: its driver has no native XDP"),
+        "{log}"
+    );
     assert_eq!((output.status.code(), interface_state()), (Some(1), before));
 }
 

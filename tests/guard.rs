@@ -284,9 +284,9 @@ fn report_only_counts_and_forwards(hook: &str) {
 fn a_tag_that_the_sender_offloads_is_still_seen(hook: &str) {
     let lab = Lab::enter();
     let (sender, receiver) = (lab.wire(1), lab.wire(2));
-    lab.link("up", "down");
-    let _upstream = Switch::start(&lab, TIDEGATE.as_ref(), "upstream", "s1 up");
-    let switch = start(&lab, ARM, &format!("--hook {hook} down s2"));
+    lab.link("out", "in");
+    let _upstream = Switch::start(&lab, TIDEGATE.as_ref(), "upstream", "s1 out");
+    let switch = start(&lab, ARM, &format!("--hook {hook} in s2"));
 
     let timely = arm_frame(tai_ns(), 1).bytes();
     sender.send(&late_frame(0).bytes());

@@ -10,7 +10,7 @@ use std::{
 use openflow::{Action, FlowMod, Message, PacketOut, port};
 use serde_json::Value;
 use testbed::{
-    Frame, Host, Lab, Listener, PATIENCE, Switch, command,
+    Frame, Host, Lab, Listener, PATIENCE, Process, Switch, command,
     frame::{BROADCAST, mac},
     tai_ns, wait_until,
 };
@@ -94,14 +94,17 @@ fn wait_for_table_miss(switch: &Switch) {
     wait_until("the controller's first flow", || switch.show()["flows"] != 0);
 }
 
+pub fn ovs_testcontroller(lab: &Lab) -> Process {
+    let mut ovs = command("ovs-testcontroller");
+    ovs.args(["-O", "OpenFlow13", "-vconsole:dbg", "ptcp:6653:127.0.0.1"]);
+    lab.spawn("ovs", ovs.env("OVS_RUNDIR", lab.dir()))
+}
+
 fn hosts_talk_under_ovs_testcontroller(hook: &str) {
     let lab = Lab::enter();
-    let mut ovs = command("ovs-testcontroller");
-    ovs.args(["-O", "OpenFlow13", "-vconsole:dbg", "ptcp:6653:127.0.0.1"])
-        .env("OVS_RUNDIR", lab.dir());
-    let controller = lab.spawn("ovs", &mut ovs);
+    let controller = ovs_testcontroller(&lab);
     talk_while_losses_are_reported(hook, &lab, wait_for_table_miss);
-    assert!(controller.log().contains("vendor 25447"), "it got the reports");
+    assert!(controller.log().contains("00 02 54 47 00 00 00 01"), "it got the reports");
 }
 
 fn hosts_talk_under_an_os_ken_learning_switch(hook: &str) {
@@ -110,7 +113,7 @@ fn hosts_talk_under_an_os_ken_learning_switch(hook: &str) {
     os_ken.args(["--ofp-listen-host", "127.0.0.1"]).env("PYTHONDONTWRITEBYTECODE", "1");
     let controller = lab.spawn(
         "os-ken",
-        os_ken.args(["tests/learning_switch.py", "contrib/loss_monitor.py"].map(source)),
+        os_ken.args(["tests/peers/learning_switch.py", "contrib/loss_monitor.py"].map(source)),
     );
     talk_while_losses_are_reported(hook, &lab, wait_for_table_miss);
     controller.wait_for_log("stream arm on port 3: 1 dropped (hard), lateness 100");

@@ -161,7 +161,8 @@ fn events_are_printed_in_words_and_as_json_until_the_switch_stops() {
     let rig = Rig::with("tc", ARM, "");
     let mut words = rig.lab.spawn("words", &mut rig.switch.command("events"));
     let json = rig.lab.spawn("json", &mut rig.switch.command("events --json"));
-    words.wait_for_log("watching");json.wait_for_log("watching");
+    words.wait_for_log("watching");
+    json.wait_for_log("watching");
     rig.wires[0].send(&late_frame(5).bytes());
 
     words.wait_for_log("arm on port 1: 1 dropped (hard), late by 1");

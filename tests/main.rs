@@ -5,8 +5,18 @@ mod rig;
 
 mod channels;
 mod commands;
+mod edits;
+mod flow_mods;
 mod flows;
+mod groups;
 mod guard;
 mod hosts;
 mod losses;
+mod meters;
+mod model;
+mod peers;
+mod ports;
 mod roles;
+mod scale;
+mod tls;
+mod trace;

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use openflow::{Action, Field, FlowMod, Match};
+use openflow::{Action, Bucket, Field, FlowMod, GroupCommand, GroupKind, GroupMod, Match, Message};
 use testbed::{Controller, Frame, Lab, Listener, Switch, Wire, run, tai_ns, wait_until};
 
 pub const TIDEGATE: &str = env!("CARGO_BIN_EXE_tidegate");
@@ -133,6 +133,15 @@ pub fn udp_to(port: u16) -> Match {
 
 pub fn forward(from: u32, to: u32) -> FlowMod {
     FlowMod::add(1, from_port(from), [Action::output(to)])
+}
+
+pub fn group_mod(
+    command: GroupCommand,
+    group_id: u32,
+    kind: GroupKind,
+    buckets: Vec<Bucket>,
+) -> Message {
+    Message::GroupMod(GroupMod { command, kind, group_id, buckets })
 }
 
 /// A frame that is tagged, so that on veth it takes the XDP path where there is one.

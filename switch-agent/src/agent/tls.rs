@@ -55,8 +55,11 @@ impl Tls {
 
         let unusable =
             || format!("cannot use {} with {}", chain_path.display(), key_path.display());
-        #[expect(deprecated, reason = "it lacks post-quantum key exchange; aws-lc has it, at the cost of a long C build")]
-let provider = Arc::new(ring::default_provider());
+        #[expect(
+            deprecated,
+            reason = "it lacks post-quantum key exchange; aws-lc has it, at the cost of a long C build"
+        )]
+        let provider = Arc::new(ring::default_provider());
         let client = ClientConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots.clone());

@@ -65,12 +65,9 @@ pub fn path_or_skip(variable: &str) -> Option<PathBuf> {
     if path.is_none() {
         // Straight to stderr, since the harness hides what a passing test prints.
         let test = thread::current();
-        writeln!(
-            io::stderr(),
-            "SKIPPED {}: {variable} is not set",
-            test.name().unwrap_or_default()
-        )
-        .unwrap();
+        let notice =
+            format!("SKIPPED {}: {variable} is not set\n", test.name().unwrap_or_default());
+        io::stderr().write_all(notice.as_bytes()).unwrap();
     }
     path
 }
