@@ -16,6 +16,7 @@ on_both_hooks!(
     addresses_and_ports_are_rewritten_under_offload,
     tunnels_carry_offloaded_traffic,
     a_missing_udp_checksum_stays_missing,
+    a_new_protocol_number_enters_the_transport_checksum,
     fragments_are_rewritten_or_dropped_as_configured,
     an_expired_frame_goes_to_a_controller_that_asks_for_it,
     a_queue_is_a_class_of_the_egress_qdisc,
@@ -142,6 +143,33 @@ fn a_missing_udp_checksum_stays_missing(hook: &str) {
     });
     rig.wires[0].send(&sent);
     rig.wires[1].expect(&expected);
+}
+
+/// The segment is left as it is, but for the pseudo-header's share in its checksum.
+fn a_new_protocol_number_enters_the_transport_checksum(hook: &str) {
+    const UDP_LITE: u8 = 136;
+    let mut rig = Rig::new(hook);
+    for (v6, eth_type, protocol_at, segment_at) in
+        [(false, 0x0800u16, 27, 38), (true, 0x86dd, 24, 58)]
+    {
+        let udp = any().with(Field::EthType, eth_type).with(Field::IpProto, 17u8);
+        rig.controller.install([FlowMod::add(
+            1,
+            udp,
+            [set(Field::IpProto, UDP_LITE), Action::output(2)],
+        )]);
+        let sent =
+            Frame::ip(v6, Transport::Udp { src: 1, dst: 2 }, pattern(20)).tagged(0, 10).bytes();
+        rig.wires[0].send(&sent);
+        let arrived = rig.wires[1].receive();
+        let sum = |frame: &[u8]| {
+            pnet::util::checksum(
+                &[&[0, frame[protocol_at]], &frame[segment_at..]].concat(),
+                usize::MAX,
+            )
+        };
+        assert_eq!((arrived[protocol_at], sum(&arrived)), (UDP_LITE, sum(&sent)));
+    }
 }
 
 /// Splits a tagged IPv4 frame after 16 bytes of its transport segment.

@@ -2,7 +2,7 @@
 
 use std::{
     io::{Read, Write},
-    net::{Shutdown, TcpListener, TcpStream},
+    net::{Shutdown, TcpStream},
     thread,
     time::Duration,
 };
@@ -45,7 +45,7 @@ pub fn transfer(
     connect_to: &str,
     data: &[u8],
 ) -> Vec<u8> {
-    let listener = server.inside(|| TcpListener::bind(listen_on).unwrap());
+    let listener = server.inside(|| testbed::listen(listen_on));
     let mut sender = client
         .inside(|| TcpStream::connect_timeout(&connect_to.parse().unwrap(), PATIENCE).unwrap());
     let (mut receiver, _) = listener.accept().unwrap();

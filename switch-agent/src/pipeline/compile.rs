@@ -162,7 +162,7 @@ pub fn patches(field: Field, value: u128) -> Vec<Patch> {
         VlanVid => return vec![Patch::new(At::Vlan, 4, 12, value as u64)],
         IpDscp => &[(At::Ipv4, 8), (At::Ipv6, 4)],
         IpEcn => &[(At::Ipv4, 14), (At::Ipv6, 10)],
-        IpProto => &[(At::Ipv4, 72), (At::Ipv6Protocol, 0)],
+        IpProto => &[(At::Ipv4Protocol, 8), (At::Ipv6Protocol, 0)],
         Ipv4Src => &[(At::Ipv4Addresses, 0)],
         Ipv4Dst => &[(At::Ipv4Addresses, 32)],
         TcpSrc => &[(At::Tcp, 0)],

@@ -22,12 +22,14 @@ pub enum Anchor {
     Pbb,
     /// The start of the ARP header.
     Arp,
-    /// The start of the IPv4 header, for all but its addresses.
+    /// The start of the IPv4 header, for all but its addresses and protocol.
     Ipv4,
-    /// The IPv4 source address, which the destination follows.
-    Ipv4Addresses,
     /// The start of the IPv6 header, for all but its addresses and next header.
     Ipv6,
+    /// The IPv4 time to live, which the protocol follows.
+    Ipv4Protocol,
+    /// The IPv4 source address, which the destination follows.
+    Ipv4Addresses,
     /// The byte that names the protocol after all extension headers.
     Ipv6Protocol,
     /// The IPv6 source address.
@@ -56,13 +58,13 @@ impl Anchor {
     /// Whether a patch here has to know if the transport checksum is offloaded.
     #[inline(always)]
     pub const fn is_in_transport_checksum(self) -> bool {
-        matches!(self, Self::Ipv4Addresses) || self as u8 >= Self::Ipv6Source as u8
+        self as u8 >= Self::Ipv4Protocol as u8
     }
 
     /// Whether a patch here can change which headers follow.
     #[inline(always)]
     pub const fn can_reshape(self) -> bool {
-        matches!(self, Self::EthType | Self::Ipv4 | Self::Ipv6Protocol | Self::Icmpv6)
+        matches!(self, Self::EthType | Self::Ipv4Protocol | Self::Ipv6Protocol | Self::Icmpv6)
     }
 }
 
@@ -100,11 +102,13 @@ impl Packet {
             return;
         }
         let (old, new) = self.replace(base + usize::from(patch.offset), patch.value, patch.mask);
-        let change = difference(old, new);
+        let mut change = difference(old, new);
         match patch.anchor {
-            Anchor::Ipv4 | Anchor::Ipv4Addresses => {
+            Anchor::Ipv4 | Anchor::Ipv4Protocol | Anchor::Ipv4Addresses => {
                 self.adjust_checksum(self.layout.network as usize + 10, change);
             }
+            // The pseudo-header has it in the other half of a word.
+            Anchor::Ipv6Protocol => change = change.swap_bytes(),
             Anchor::Ipv6Destination if self.layout.rerouted != 0 => return,
             Anchor::Sctp if !offloaded => {
                 self.adjust_sctp_crc(((old ^ new) >> (32 + 8 * (patch.offset & 2))) as u32)
@@ -157,6 +161,7 @@ impl Packet {
             Anchor::Pbb => network(eth_type::PBB, 0),
             Anchor::Arp => network(eth_type::ARP, 0),
             Anchor::Ipv4 => network(eth_type::IPV4, 0),
+            Anchor::Ipv4Protocol => network(eth_type::IPV4, 8),
             Anchor::Ipv4Addresses => network(eth_type::IPV4, 12),
             Anchor::Ipv6 => network(eth_type::IPV6, 0),
             Anchor::Ipv6Protocol => layout.next_header,

@@ -20,7 +20,7 @@ use openflow::{
     tidegate::LossReport,
 };
 
-use crate::{PATIENCE, wait_for};
+use crate::{PATIENCE, listen, wait_for};
 
 /// A loopback port for a switch to connect to.
 pub struct Listener(TcpListener);
@@ -28,7 +28,7 @@ pub struct Listener(TcpListener);
 impl Listener {
     /// Listens on `port`, or on any if that is zero.
     pub fn bind(port: u16) -> Self {
-        let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
+        let listener = listen(&format!("127.0.0.1:{port}"));
         listener.set_nonblocking(true).unwrap();
         Self(listener)
     }

@@ -14,6 +14,7 @@ mod wire;
 
 use std::{
     io::{self, Write},
+    net::TcpListener,
     path::PathBuf,
     thread,
     time::{Duration, Instant},
@@ -47,6 +48,12 @@ pub fn wait_for<T>(what: &str, mut ready: impl FnMut() -> Option<T>) -> T {
 #[track_caller]
 pub fn wait_until(what: &str, mut ready: impl FnMut() -> bool) {
     wait_for(what, || ready().then_some(()));
+}
+
+/// Listens on `address`. A socket that was just closed there can live on for a moment, in a child
+/// that another test has forked.
+pub fn listen(address: &str) -> TcpListener {
+    wait_for(&format!("{address} to be free"), || TcpListener::bind(address).ok())
 }
 
 /// The time on a clock, in nanoseconds.
