@@ -24,12 +24,6 @@ on_both_hooks!(
     a_tag_that_the_sender_offloads_is_still_seen,
 );
 
-const NOW: u64 = 1_700_000_000 * SECOND;
-
-fn frozen(hook: &str, config: &str) -> Rig {
-    Rig::with(hook, config, &format!("--frozen-clock {NOW}")).forwarding()
-}
-
 /// A stream that drops whatever is over a second old.
 fn stream(name: &str, fields: &str, sent: &str) -> String {
     format!(

@@ -18,5 +18,6 @@ mod peers;
 mod ports;
 mod roles;
 mod scale;
+mod streams;
 mod tls;
 mod trace;

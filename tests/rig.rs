@@ -8,6 +8,9 @@ use testbed::{Controller, Frame, Lab, Listener, Switch, Wire, run, tai_ns, wait_
 pub const TIDEGATE: &str = env!("CARGO_BIN_EXE_tidegate");
 
 pub const SECOND: u64 = 1_000_000_000;
+pub const MILLI: u64 = 1_000_000;
+/// The time on the clock of a [`frozen`] switch.
+pub const NOW: u64 = 1_700_000_000 * SECOND;
 
 /// Its windows are so wide that only a frame that is meant to be late can be.
 pub const ARM: &str = r#"
@@ -111,6 +114,11 @@ impl Rig {
     pub fn wait_for_arrival(&self, frames: u64) {
         wait_until("frames to arrive", || self.switch.show()["ports"][0]["rx_packets"] == frames);
     }
+}
+
+/// Forwards from port 1 to port 2, with a guard whose clock stands still.
+pub fn frozen(hook: &str, config: &str) -> Rig {
+    Rig::with(hook, config, &format!("--frozen-clock {NOW}")).forwarding()
 }
 
 /// Sets the MTU at both ends of a wire.

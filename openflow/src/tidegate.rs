@@ -1,9 +1,10 @@
-//! Tidegate's experimenter messages. `docs/loss-reports.md` gives their layout.
+//! Tidegate's experimenter messages. `docs/messages.md` gives their layout.
 
 use bytes::Bytes;
 
 use crate::{
-    ErrorCode, Experimenter, Field, Match, NO_BUFFER, PacketIn, PacketInReason, TABLE_ALL, Text,
+    Error, ErrorCode, Experimenter, Field, MAX_MESSAGE_LEN, Match, NO_BUFFER, PacketIn,
+    PacketInReason, TABLE_ALL, Text,
     wire::{Reader, Result, Wire},
 };
 
@@ -13,14 +14,26 @@ pub const EXPERIMENTER_ID: u32 = 0x0002_5447;
 /// Marks a packet-in as a loss report. No flow entry may have it.
 pub const LOSS_COOKIE: u64 = 0xffff_5447_4c4f_5353;
 
-const LOSS_REPORT: u32 = 1;
+/// The `exp_type` of a [`LossReport`].
+pub const LOSS_REPORT: u32 = 1;
+/// Adds a stream, or replaces the one of its name. The body is its keys in TOML.
+pub const ADD_STREAM: u32 = 2;
+/// Deletes a stream. The body is its name.
+pub const DELETE_STREAM: u32 = 3;
+/// A multipart request, for a [`StreamDefinition`] of the stream that the body names, or of all.
+pub const LIST_STREAMS: u32 = 4;
+/// Likewise, for [`StreamStats`].
+pub const STREAM_STATS: u32 = 5;
+
+/// `OFPET_EXPERIMENTER`, whose code is the refused message's `exp_type`.
+const EXPERIMENTER_ERROR: u16 = 0xffff;
 
 choice! {
-    /// The check that a frame failed.
+    /// The check that a frame failed, or what else befell its stream.
     pub enum LossReason: u8, else BAD_EXP_TYPE {
         Early = 1,
         Hard = 2,
-        Idle = 3,
+        Idle = 3, Missing = 4, Silence = 5, Resumed = 6,
     }
 }
 
@@ -32,7 +45,7 @@ flags! {
 }
 
 record! {
-    /// `count` frames of a stream failed the same check on the same port.
+    /// The same thing happened `count` times to a stream on a port.
     /// The details describe the latest of them.
     pub struct LossReport {
         stream_id: u32,
@@ -41,11 +54,19 @@ record! {
         flags: LossFlags => 2,
         frame_len: u32,
         count: u64,
-        /// By how much the frame missed the bound; negative when it was early.
+        /// By how much the frame missed the bound, negative when it was early; or how long the
+        /// stream was silent.
         lateness_ns: i64,
         sequence: u64,
         stream: Text<64>,
         headers: Bytes,
+    }
+}
+
+impl LossReason {
+    /// As users know it.
+    pub const fn name(self) -> &'static str {
+        ["early", "hard", "idle", "missing", "silence", "resumed"][self as usize - 1]
     }
 }
 
@@ -58,7 +79,7 @@ impl LossReport {
     pub fn to_experimenter(&self) -> Experimenter {
         let mut data = Vec::new();
         self.emit(&mut data);
-        Experimenter { experimenter: EXPERIMENTER_ID, exp_type: LOSS_REPORT, data: data.into() }
+        message(LOSS_REPORT, data)
     }
 
     pub fn from_experimenter(message: &Experimenter) -> Result<Self> {
@@ -84,6 +105,74 @@ impl LossReport {
             data: self.headers.clone(),
         }
     }
+}
+
+record! {
+    pub sized(4) struct StreamDefinition {
+        stream_id: u32,
+        /// As [`ADD_STREAM`] takes it.
+        toml: Bytes,
+    }
+}
+
+record! {
+    pub sized(4) struct StreamStats {
+        stream_id: u32,
+        stream: Text<64>,
+        passed: u64,
+        early: u64,
+        hard: u64,
+        idle: u64,
+        untimed: u64,
+        silence: u64,
+        missing: u64,
+    }
+}
+
+macro_rules! listed {
+    ($($record:ident as $exp_type:ident),*) => {$(
+        impl $record {
+            /// The bodies of the parts of a multipart reply.
+            pub fn to_replies(records: &[Self]) -> Vec<Experimenter> {
+                pack($exp_type, records)
+            }
+
+            pub fn from_reply(reply: &Experimenter) -> Result<Vec<Self>> {
+                match (reply.experimenter, reply.exp_type) {
+                    (EXPERIMENTER_ID, $exp_type) => Reader::new(&reply.data, ErrorCode::BAD_LEN).read(),
+                    _ => Err(unknown(reply)),
+                }
+            }
+        }
+    )*};
+}
+
+listed!(StreamDefinition as LIST_STREAMS, StreamStats as STREAM_STATS);
+
+fn pack(exp_type: u32, records: &[impl Wire]) -> Vec<Experimenter> {
+    const ROOM: usize = MAX_MESSAGE_LEN - 24;
+    let (mut parts, mut data) = (Vec::new(), Vec::new());
+    for record in records {
+        let before = data.len();
+        record.emit(&mut data);
+        if data.len() > ROOM {
+            let rest = data.split_off(before);
+            parts.push(message(exp_type, std::mem::replace(&mut data, rest)));
+        }
+    }
+    parts.push(message(exp_type, data));
+    parts
+}
+
+/// One of our messages, or the body of one of our multipart messages.
+pub fn message(exp_type: u32, data: impl Into<Bytes>) -> Experimenter {
+    Experimenter { experimenter: EXPERIMENTER_ID, exp_type, data: data.into() }
+}
+
+/// The error that refuses one of our messages, and says why.
+pub fn refusal(exp_type: u32, why: &str) -> Error {
+    let code = ErrorCode { kind: EXPERIMENTER_ERROR, code: exp_type as u16 };
+    Error { code, data: [&EXPERIMENTER_ID.to_be_bytes(), why.as_bytes()].concat().into() }
 }
 
 /// The error for an experimenter message that its receiver does not handle.

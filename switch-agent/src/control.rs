@@ -17,6 +17,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 #[serde(tag = "command", rename_all = "snake_case")]
 pub enum Request {
     Show,
+    Reload,
     /// Answered once at the start, and then for each event.
     Events,
     /// Answered when everything is detached.
@@ -29,6 +30,21 @@ pub enum Request {
         name: String,
     },
     Trace(trace::Request),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Reloaded {
+    pub streams: usize,
+    /// Whether the file has changed in more than its streams.
+    pub needs_restart: bool,
+}
+
+impl std::fmt::Display for Reloaded {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let rest =
+            if self.needs_restart { "; the file's other changes take a restart" } else { "" };
+        write!(f, "reloaded {} streams{rest}", self.streams)
+    }
 }
 
 /// One line of the answer.

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use switch_common::{
-    guard::{Stream, Verdict},
+    guard::{Stream, StreamState},
     maps::{
-        Counter, Group, Injection, Loss, LossKey, Meter, Op, Port, PortCounts, Rule, RuleKey,
-        Settings, Subtable, TableCounts, Tally, TraceStep,
+        Counter, Group, Injection, Loss, LossKey, Meter, Op, Port, PortCounts, Pulse, Rule,
+        RuleKey, Settings, Subtable, TableCounts, Tally, TraceStep,
     },
 };
 
@@ -36,7 +36,11 @@ pub enum Write {
     ClearCounter(u32),
     Group(u32, Option<Group>),
     Meter(u32, Option<Meter>),
-    Stream(u32, Stream),
+    /// A stream's settings, by their entry.
+    Stream(u32, Option<Stream>),
+    /// Gives the stream with this id an empty state.
+    AddStreamState(u32),
+    RemoveStreamState(u32),
 }
 
 /// The maps and programs of one switch.
@@ -53,7 +57,9 @@ pub trait Datapath {
     fn counter(&self, index: u32) -> Counter;
     fn table_counts(&self, table: u8) -> TableCounts;
     fn port_counts(&self, slot: u32) -> PortCounts;
-    fn stream_counts(&self, index: u32) -> [u64; Verdict::COUNT];
+    fn stream_state(&self, id: u32) -> StreamState;
+    /// Much cheaper than [`stream_state`](Self::stream_state).
+    fn pulse(&self, id: u32) -> Pulse;
     fn tally(&self, tally: Tally) -> u64;
     fn loss(&self, key: &LossKey) -> Option<Loss>;
     fn all_losses(&self) -> Vec<Loss>;

@@ -1,7 +1,8 @@
 //! How much a switch holds. `docs/openflow.md` lists these for users.
 
 use switch_common::maps::{
-    MAX_BANDS, MAX_FLOW_MASKS, MAX_GROUPS, MAX_MASKS_PER_TABLE, MAX_METERS, MAX_STREAMS, TABLES,
+    MAX_BANDS, MAX_FLOW_MASKS, MAX_GROUPS, MAX_MASKS_PER_TABLE, MAX_METERS, MAX_STREAMS,
+    STREAM_TABLES, TABLES,
 };
 
 /// The most actions in a flow, group or packet-out. Its statistics still fit one message.
@@ -14,8 +15,6 @@ pub const MAX_TOTAL_BUCKETS: usize = 32_768;
 pub const MAX_QUEUE: u32 = 0xfffe;
 /// A stream needs a rule for each priority that it lists.
 pub const MAX_STREAM_RULES: usize = 2 * MAX_STREAMS;
-/// The stream in force, and the one being built to replace it.
-pub const STREAM_TABLES: usize = 2;
 
 /// The limits that the configuration can change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,13 +4,18 @@
 //! without I/O; [`kernel`] and [`link`] reach the maps and the interfaces; [`agent`] joins them up.
 
 mod agent;
+mod audit;
+mod capture;
 mod cli;
+mod clock_trouble;
 mod config;
 mod control;
 mod datapath;
 mod kernel;
+mod learn;
 mod limits;
 mod link;
+mod metrics;
 mod offload;
 mod pipeline;
 mod run_dir;

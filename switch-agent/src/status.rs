@@ -1,11 +1,19 @@
 //! What `tidegate show --json` and `tidegate events --json` print. Scripts rely on these names.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::{
+    collections::BTreeMap,
+    time::{SystemTime, UNIX_EPOCH},
+};
 
-use openflow::tidegate::{LossFlags, LossReason, LossReport};
+use openflow::tidegate::{LossFlags, LossReport};
 use serde::{Deserialize, Serialize};
 
-use crate::config::{FailMode, Hook};
+use switch_common::guard::{DELAY_BOUNDS, Delays, StreamState};
+
+use crate::{
+    clock_trouble,
+    config::{FailMode, Hook, StreamConfig},
+};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -31,6 +39,8 @@ pub struct PortStatus {
     pub hook: Hook,
     pub up: bool,
     pub speed_bps: u64,
+    pub shape_bps: Option<u64>,
+    pub trunk: bool,
     pub rx_packets: u64,
     pub rx_bytes: u64,
     pub rx_dropped: u64,
@@ -46,7 +56,7 @@ pub struct ControllerStatus {
     pub role: String,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct StreamStatus {
     pub name: String,
     pub id: u32,
@@ -57,6 +67,76 @@ pub struct StreamStatus {
     pub untimed: u64,
     pub silence: u64,
     pub missing: u64,
+    /// Unlike `missing`, this never falls when a frame turns up after all.
+    #[serde(skip)]
+    pub missing_reported: u64,
+    pub silent: bool,
+    /// `None` until a frame has had a time.
+    pub histogram: Option<Histogram>,
+    pub clock_trouble: Option<String>,
+}
+
+/// How long after their send time the frames arrived.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Histogram {
+    pub min_ns: i64,
+    pub mean_ns: i64,
+    pub max_ns: i64,
+    pub sum_ns: i64,
+    /// From the first that has frames to the last.
+    pub buckets: Vec<Bucket>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Bucket {
+    /// Included; `None` for no bound.
+    pub up_to_ns: Option<i64>,
+    pub count: u64,
+}
+
+impl StreamStatus {
+    /// Its silence is as far as the frames tell: an outage that has not ended is left out.
+    pub fn new(id: u32, config: &StreamConfig, state: &StreamState) -> Self {
+        let [passed, early, hard, idle, untimed] = state.verdicts;
+        Self {
+            name: config.name.clone(),
+            id,
+            passed,
+            early,
+            hard,
+            idle,
+            untimed,
+            silence: state.outages,
+            missing: state.sequence.missing,
+            missing_reported: state.sequence.missing,
+            silent: false,
+            histogram: Histogram::new(&state.delays),
+            clock_trouble: clock_trouble::diagnose(&config.guard, &state.failing),
+        }
+    }
+
+    /// In the order of [`Verdict`](switch_common::guard::Verdict).
+    pub fn verdicts(&self) -> [u64; 5] {
+        [self.passed, self.early, self.hard, self.idle, self.untimed]
+    }
+}
+
+impl Histogram {
+    fn new(delays: &Delays) -> Option<Self> {
+        let Delays { spread, sum, buckets } = delays;
+        let used = buckets.iter().position(|&count| count != 0)?
+            ..=buckets.iter().rposition(|&count| count != 0)?;
+        let bucket =
+            |index| Bucket { up_to_ns: DELAY_BOUNDS.get(index).copied(), count: buckets[index] };
+        Some(Self {
+            min_ns: spread.min,
+            // The sum stops at the ends of its range, as it soon does if a clock is decades off.
+            mean_ns: sum.checked_div(spread.count as i64)?.max(spread.min).min(spread.max),
+            max_ns: spread.max,
+            sum_ns: *sum,
+            buckets: used.map(bucket).collect(),
+        })
+    }
 }
 
 /// `docs/commands.md` says what each of these counts.
@@ -71,6 +151,15 @@ pub struct Counters {
     pub packet_ins_shed: u64,
     pub messages_shed: u64,
     pub losses_unreported: u64,
+    pub unstamped: u64,
+    pub releases_shed: u64,
+    pub drops_unsaved: u64,
+}
+
+impl Counters {
+    pub fn named(&self) -> BTreeMap<String, u64> {
+        serde_json::to_value(self).and_then(serde_json::from_value).unwrap_or_default()
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -92,17 +181,12 @@ pub struct Event {
 
 impl Event {
     pub fn new(report: &LossReport, time: SystemTime) -> Self {
-        let reason = match report.reason {
-            LossReason::Early => "early",
-            LossReason::Hard => "hard",
-            LossReason::Idle => "idle",
-        };
         Self {
             time: time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64(),
             stream: report.stream.to_string(),
             stream_id: report.stream_id,
             port: report.port,
-            reason: reason.to_owned(),
+            reason: report.reason.name().into(),
             count: report.count,
             lateness_ns: report.lateness_ns,
             sequence: report.sequence(),

@@ -5,13 +5,18 @@
 pub mod eth_type {
     pub const IPV4: u16 = 0x0800;
     pub const ARP: u16 = 0x0806;
+    pub const AVTP: u16 = 0x22f0;
     pub const VLAN: u16 = 0x8100;
     pub const IPV6: u16 = 0x86dd;
     pub const MPLS: u16 = 0x8847;
     pub const MPLS_MULTICAST: u16 = 0x8848;
+    pub const PROFINET: u16 = 0x8892;
     pub const SERVICE_VLAN: u16 = 0x88a8;
+    pub const GOOSE: u16 = 0x88b8;
+    pub const SAMPLED_VALUES: u16 = 0x88ba;
     pub const PBB: u16 = 0x88e7;
     pub const PTP: u16 = 0x88f7;
+    pub const ISOCHRON: u16 = 0xdead;
     /// OpenFlow's type for an 802.3 frame, which has a length in its place.
     pub const NONE: u16 = 0x05ff;
 

@@ -14,7 +14,7 @@ use crate::{
 verified_alone!(
     /// Leaves the frame's stream in `best`.
     pub fn find_stream(machine: &mut Machine) {
-        search(machine, 0, || (&STREAM_MASKS, &STREAM_RULES));
+        search(machine, machine.settings.stream_table, || (&STREAM_MASKS, &STREAM_RULES));
     }
 );
 

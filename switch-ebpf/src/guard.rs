@@ -3,17 +3,20 @@
 //! It fails open. A frame without a stream or a valid time is forwarded and counted.
 
 use switch_common::{
-    guard::{Clock, PayloadField, Verdict, is_ptp, priority_bit, wire_time},
+    guard::{
+        Arrival, Clock, Delays, Payload, Stream, Timing, Verdict, is_ptp, priority_bit,
+        stream_identity, wire_time,
+    },
     maps::{LossKey, Port, Tally, TraceKind},
 };
 
 use crate::{
     classifier,
     hook::Hook,
-    kernel::{atomic_add, bounded, monotonic_ns, opaque, tai_ns},
+    kernel::{atomic_add, bounded, locked, monotonic_ns, tai_ns},
     loss,
     machine::Machine,
-    maps::{self, FROZEN_CLOCK, STREAM_COUNTS, STREAMS},
+    maps::{self, PORTS, PULSES, STREAM_STATES, STREAMS, TEST_CLOCK, USES_TEST_CLOCK, WAKE_RING},
 };
 
 /// What a frame is to the guard.
@@ -30,112 +33,160 @@ pub enum Subject {
 #[repr(C)]
 pub struct Finding {
     pub subject: Subject,
-    verdict: Verdict,
-    pub stream: u32,
-    pub lateness: i64,
-    pub has_sequence: bool,
-    pub sequence: u64,
+    pub stream: Stream,
+    pub arrival: Arrival,
 }
 
 impl Finding {
     #[inline(always)]
     pub fn is_loss(&self) -> bool {
-        self.subject == Subject::Stream && self.verdict.is_loss()
+        self.subject == Subject::Stream && self.arrival.judgement.verdict.is_loss()
+    }
+
+    #[inline(always)]
+    pub fn loss_key(&self) -> LossKey {
+        let verdict = self.arrival.judgement.verdict as u64;
+        LossKey { stream: self.stream.id, port: self.arrival.port, verdict }
     }
 }
 
 /// Fills in the machine's finding, and tells whether the frame may pass.
-///
-/// A trace can give the frame an `age` in nanoseconds, in place of the time that it carries.
 #[inline(always)]
-pub fn inspect(hook: impl Hook, machine: &mut Machine, port: &Port, age: Option<i64>) -> bool {
+pub fn inspect(hook: impl Hook, machine: &mut Machine) -> bool {
     if machine.settings.guarded_priorities & priority_bit(&machine.packet.key) == 0 {
         return true;
     }
-    if is_ptp(&machine.packet.key) {
-        machine.finding.subject = Subject::Ptp;
+    identify(machine);
+    if machine.finding.subject != Subject::Stream {
         return true;
     }
-    classifier::find_stream(machine);
-    let Some(stream) = STREAMS.get(machine.best.entry).filter(|_| machine.best.rank != 0) else {
-        machine.finding.subject = Subject::Streamless;
-        return true;
-    };
-
-    let (verdict, lateness) = match read(hook, machine, &stream.sent) {
-        Some(sent) => {
-            const MID_RANGE: u64 = 1 << 63;
-            let (sent, now) = match age {
-                None => (sent, now(machine, Clock::from(stream.clock as u8))),
-                Some(age) => (MID_RANGE, MID_RANGE.wrapping_add_signed(age)),
-            };
-            stream.windows.judge(sent, now, wire_time(machine.received_len, port.bits_per_second))
-        }
-        None => (Verdict::Untimed, 0),
-    };
-    let sequence = read(hook, machine, &stream.sequence);
-    machine.finding = Finding {
-        subject: Subject::Stream,
-        verdict,
-        stream: machine.best.entry,
-        lateness,
-        has_sequence: sequence.is_some(),
-        sequence: sequence.unwrap_or(0),
-    };
-    !verdict.is_loss() || stream.report_only != 0
+    hook.read_payload(machine);
+    judge(machine);
+    !machine.finding.stream.drops(machine.finding.arrival.judgement.verdict)
 }
 
+verified_alone!(
+    fn identify(machine: &mut Machine) {
+        if is_ptp(&machine.packet.key) {
+            return machine.finding.subject = Subject::Ptp;
+        }
+        machine.packet.key.metadata = stream_identity(&machine.packet);
+        classifier::find_stream(machine);
+        machine.packet.key.metadata = 0;
+        machine.finding.subject = Subject::Streamless;
+        if machine.best.rank != 0
+            && let Some(stream) = maps::entry(STREAMS.get_ptr_mut(machine.best.entry))
+        {
+            (machine.finding.subject, machine.finding.stream) = (Subject::Stream, *stream);
+        }
+    }
+);
+
+/// Reads from the hook's frame, since a field may lie beyond the bytes that were copied.
 #[inline(always)]
-pub fn account(machine: &Machine) {
-    let Finding { subject, verdict, stream, .. } = machine.finding;
-    match subject {
+pub fn read_payload(hook: impl Hook, machine: &mut Machine) {
+    let hidden_len = machine.hidden_len as usize;
+    let payload = Payload::new(&machine.packet, |offset: usize, len| {
+        let mut bytes = [0; 8];
+        hook.load(offset.wrapping_sub(hidden_len), &mut bytes, bounded(len, 8)?).then_some(bytes)
+    });
+    machine.finding.stream.read(&payload, &mut machine.finding.arrival.reading);
+}
+
+verified_alone!(
+    /// Also settles the frame's stamp, and when it may leave.
+    fn judge(machine: &mut Machine) {
+        let Some(port) = PORTS.get(machine.in_slot) else { return };
+        let Finding { stream, arrival, .. } = &mut machine.finding;
+        let now = now(Clock::from(stream.clock), machine.settings.tai_offset);
+        let age = match machine.has_given_age && !stream.is(Timing::Untimed) {
+            true => Some(machine.given_age),
+            false => stream.age(&arrival.reading, machine.stamp, !port.has(Port::TRUNK), now),
+        };
+        arrival.port = port.number;
+        arrival.judgement =
+            stream.judge(age, wire_time(machine.received_len, port.bits_per_second));
+        if stream.is(Timing::Stamped) && machine.stamp == 0 {
+            machine.stamp = now;
+        }
+        if stream.release != 0
+            && !matches!(arrival.judgement.verdict, Verdict::Early | Verdict::Untimed)
+        {
+            let sent = monotonic_ns().saturating_sub_signed(arrival.judgement.age);
+            machine.release_at = sent.wrapping_add(stream.release);
+        }
+    }
+);
+
+#[inline(always)]
+pub fn account(machine: &mut Machine) {
+    match machine.finding.subject {
         Subject::Elastic => {}
         Subject::Ptp => maps::tally(Tally::Ptp),
         Subject::Streamless => maps::tally(Tally::NoStream),
         Subject::Stream => {
-            let counts = maps::entry(STREAM_COUNTS.get_ptr_mut(stream));
-            if let Some(count) = counts.and_then(|counts| counts.get_mut(opaque(verdict as usize)))
-            {
-                atomic_add(count, 1);
-            }
-            if verdict.is_loss() {
-                loss::record(
-                    machine,
-                    &LossKey { stream, port: machine.packet.key.in_port, verdict: verdict as u64 },
-                );
+            prepare_record(machine);
+            record(machine);
+            if machine.finding.is_loss() {
+                loss::count_loss(machine);
             }
         }
     }
 }
 
+verified_alone!(
+    /// Does what need not, or cannot, be done under the lock.
+    fn prepare_record(machine: &mut Machine) {
+        let Finding { stream, arrival, .. } = &mut machine.finding;
+        arrival.bucket = Delays::bucket(arrival.judgement.age);
+        arrival.time = if stream.can_fall_silent() { now(Clock::Monotonic, 0) } else { 0 };
+    }
+);
+
+verified_alone!(
+    fn record(machine: &mut Machine) {
+        let Finding { stream, arrival, .. } = &machine.finding;
+        let Some(state) = maps::entry(STREAM_STATES.get_ptr_mut(stream.id)) else { return };
+        let news = locked(
+            state,
+            #[inline(always)]
+            |state| state.record(stream, arrival),
+        );
+        if !news.gap && !stream.can_fall_silent() {
+            return;
+        }
+        let Some(pulse) = maps::entry(PULSES.get_ptr_mut(stream.id)) else { return };
+        pulse.deadline = state.deadline;
+        if news.gap || news.urgent {
+            atomic_add(&mut pulse.news, 1);
+        }
+        if news.urgent {
+            // If the ring is full, the agent is about to wake anyway.
+            let _ = WAKE_RING.output(stream.id, 0);
+        }
+    }
+);
+
 #[inline(always)]
 pub fn trace(machine: &mut Machine) {
-    let Finding { subject, verdict, stream, lateness, .. } = machine.finding;
-    match subject {
+    let (stream, judgement) = (machine.finding.stream.id, machine.finding.arrival.judgement);
+    match machine.finding.subject {
         Subject::Elastic if machine.admitted => {}
         Subject::Elastic => machine.trace(TraceKind::NotReceived, 0, 0, 0),
         Subject::Ptp => machine.trace(TraceKind::Unjudged, Tally::Ptp as u32, 0, 0),
         Subject::Streamless => machine.trace(TraceKind::Unjudged, Tally::NoStream as u32, 0, 0),
-        Subject::Stream => machine.trace(TraceKind::Judged, stream, verdict as u32, lateness),
+        Subject::Stream => {
+            machine.trace(TraceKind::Judged, stream, judgement.verdict as u32, judgement.lateness);
+        }
     }
 }
 
-/// Reads from the hook's frame, since the field may lie beyond the bytes that were copied.
 #[inline(always)]
-fn read(hook: impl Hook, machine: &Machine, field: &PayloadField) -> Option<u64> {
-    field.read(&machine.packet, |offset, len| {
-        let hidden_len = machine.packet.frame_len().wrapping_sub(hook.len());
-        let mut bytes = [0; 8];
-        hook.load(offset.wrapping_sub(hidden_len), &mut bytes, bounded(len, 8)?).then_some(bytes)
-    })
-}
-
-#[inline(always)]
-fn now(machine: &Machine, clock: Clock) -> u64 {
-    match (FROZEN_CLOCK.load(), clock) {
-        (0, Clock::Tai) => tai_ns(),
-        (0, Clock::Utc) => tai_ns().wrapping_sub(machine.settings.tai_offset),
-        (0, Clock::Monotonic) => monotonic_ns(),
-        (frozen, _) => frozen,
+pub fn now(clock: Clock, tai_offset: u64) -> u64 {
+    match clock {
+        _ if USES_TEST_CLOCK.load() != 0 => TEST_CLOCK.get(0).map_or(0, |time| *time),
+        Clock::Tai => tai_ns(),
+        Clock::Utc => tai_ns().wrapping_sub(tai_offset),
+        Clock::Monotonic => monotonic_ns(),
     }
 }

@@ -1,31 +1,29 @@
 //! What happens to a frame before the flow tables.
 
-use switch_common::{maps::Port, packet::WINDOW, protocol::ETH_HEADER_LEN};
+use switch_common::{
+    guard::REAL_TIME_PRIORITY, maps::Port, packet::WINDOW, protocol::ETH_HEADER_LEN,
+};
 
 use crate::{
     guard::{self, Subject},
     hook::Hook,
     kernel::bounded,
-    machine::{Lane, Machine, Mode},
+    machine::{Machine, Mode},
     maps::{self, PORT_COUNTS, SETTINGS},
+    trunk,
 };
 
-/// Copies the frame's first bytes into the machine, and parses them.
+/// Copies the frame's first bytes into the machine, and parses them. A stamp is left out.
 #[inline(always)]
-pub fn receive(
-    hook: impl Hook,
-    machine: &mut Machine,
-    lane: Lane,
-    in_port: u32,
-    mode: Mode,
-) -> bool {
+pub fn receive(hook: impl Hook, machine: &mut Machine, from_trunk: bool) -> bool {
     let Some(settings) = SETTINGS.get(0) else { return false };
     machine.settings = *settings;
-    machine.reset(lane, mode, in_port);
-
-    let (len, tag) = (hook.len(), hook.hidden_tag());
+    if from_trunk && let Some(stamp) = trunk::find_stamp(hook) {
+        (machine.stamp, machine.stamp_len) = (stamp.time, stamp.added_len() as u32);
+    }
+    let (len, tag) = (hook.len().wrapping_sub(machine.stamp_len as usize), hook.hidden_tag());
     let tag_len = if tag == 0 { 0 } else { 4 };
-    machine.received_len = (len + tag_len) as u32;
+    (machine.received_len, machine.hidden_len) = ((len + tag_len) as u32, tag_len as u32);
     let window = machine.packet.receive(len + tag_len);
     let loaded = len >= ETH_HEADER_LEN
         && if tag == 0 {
@@ -43,26 +41,28 @@ pub fn receive(
     loaded
 }
 
-/// Decides whether the frame may go on to the tables, and accounts for it.
-#[inline(always)]
-pub fn admit(hook: impl Hook, machine: &mut Machine, port: &Port, age: Option<i64>) -> bool {
-    let admitted = inspect(hook, machine, port, age);
-    account(machine);
-    admitted
-}
-
 /// Decides whether the frame may go on to the tables. It changes nothing but the machine.
 #[inline(always)]
-pub fn inspect(hook: impl Hook, machine: &mut Machine, port: &Port, age: Option<i64>) -> bool {
+pub fn inspect(hook: impl Hook, machine: &mut Machine, port: &Port) -> bool {
     machine.in_slot = port.slot;
     machine.finding.subject = Subject::Elastic;
-    machine.admitted = port.has(Port::RECEIVES) && guard::inspect(hook, machine, port, age);
+    machine.admitted = port.has(Port::RECEIVES) && guard::inspect(hook, machine);
+    machine.is_real_time = machine.finding.subject == Subject::Stream
+        || machine.packet.key.vlan_pcp == REAL_TIME_PRIORITY;
     machine.admitted
 }
 
+/// Counts and reports what [`inspect`] found.
+#[inline(always)]
+pub fn account(hook: impl Hook, machine: &mut Machine) {
+    count_arrival(machine);
+    if !machine.admitted && machine.settings.save_dropped != 0 && machine.finding.is_loss() {
+        hook.save_dropped(machine);
+    }
+}
+
 verified_alone!(
-    /// Counts and reports what [`inspect`] found.
-    pub fn account(machine: &mut Machine) {
+    pub fn count_arrival(machine: &mut Machine) {
         if machine.mode == Mode::Trace {
             return guard::trace(machine);
         }

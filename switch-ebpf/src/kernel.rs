@@ -3,8 +3,10 @@
 use core::{arch::asm, ffi::c_void, ops::ControlFlow};
 
 use aya_ebpf::helpers::{
-    bpf_ktime_get_coarse_ns, bpf_ktime_get_ns, bpf_ktime_get_tai_ns, bpf_loop,
+    bpf_ktime_get_coarse_ns, bpf_ktime_get_ns, bpf_ktime_get_tai_ns, bpf_loop, bpf_spin_lock,
+    bpf_spin_unlock,
 };
+use switch_common::guard::StreamState;
 
 /// Declares a function on a lane's machine that the verifier checks once, on its own.
 ///
@@ -65,6 +67,17 @@ pub fn repeat<F: FnMut(u32) -> ControlFlow<()>>(limit: u32, mut step: F) {
     }
     // SAFETY: the callback has the signature that the helper expects, and gets its own closure.
     unsafe { bpf_loop(limit, round::<F> as *mut c_void, (&raw mut step).cast(), 0) };
+}
+
+/// Changes a stream's state under its lock. `change` has to be inlined: no call is allowed there.
+#[inline(always)]
+pub fn locked<T>(state: &mut StreamState, change: impl FnOnce(&mut StreamState) -> T) -> T {
+    // SAFETY: the lock lies in a map's value, as the verifier checks.
+    unsafe { bpf_spin_lock((&raw mut state.lock).cast()) };
+    let result = change(state);
+    // SAFETY: we hold it.
+    unsafe { bpf_spin_unlock((&raw mut state.lock).cast()) };
+    result
 }
 
 /// Adds to a value that other CPUs add to as well.

@@ -1,12 +1,17 @@
 //! Telling the agent of losses, without a storm of them reaching it.
 
 use aya_ebpf::bindings::BPF_NOEXIST;
-use switch_common::maps::{LOSS_BURST, LOSS_HEADERS_LEN, LOSS_INTERVAL_NS, Loss, LossKey, Tally};
+use switch_common::{
+    guard::Clock,
+    maps::{Dropped, LOSS_BURST, LOSS_HEADERS_LEN, LOSS_INTERVAL_NS, Loss, LossKey, Tally},
+};
 
 use crate::{
+    copy, guard,
+    hook::Hook,
     kernel::{atomic_add, coarse_ns},
     machine::Machine,
-    maps::{self, LOSS_RING, LOSSES},
+    maps::{self, DROP_RING, LOSS_RING, LOSSES},
 };
 
 static NO_LOSS_YET: Loss = Loss {
@@ -20,31 +25,47 @@ static NO_LOSS_YET: Loss = Loss {
     headers: [0; LOSS_HEADERS_LEN / 8],
 };
 
-/// Counts the loss, and wakes the agent unless it was woken too often of late.
-#[inline(always)]
-pub fn record(machine: &Machine, key: &LossKey) {
-    let found = LOSSES.get_ptr_mut(key).or_else(|| {
-        // If another CPU gets there first, its entry serves as well.
-        let _ = LOSSES.insert(key, &NO_LOSS_YET, BPF_NOEXIST.into());
-        LOSSES.get_ptr_mut(key)
-    });
-    let (Some(loss), Some(headers)) = (maps::entry(found), machine.packet.received_words()) else {
-        return maps::tally(Tally::LossesUnreported);
-    };
-    loss.key = *key;
-    loss.lateness = machine.finding.lateness;
-    loss.sequence = machine.finding.sequence;
-    loss.has_sequence = machine.finding.has_sequence.into();
-    loss.frame_len = machine.received_len;
-    loss.headers = *headers;
-    atomic_add(&mut loss.total, 1);
+verified_alone!(
+    /// Counts the loss, and wakes the agent unless it was woken too often of late.
+    pub fn count_loss(machine: &mut Machine) {
+        let key = &machine.finding.loss_key();
+        let found = LOSSES.get_ptr_mut(key).or_else(|| {
+            // If another CPU gets there first, its entry serves as well.
+            let _ = LOSSES.insert(key, &NO_LOSS_YET, BPF_NOEXIST.into());
+            LOSSES.get_ptr_mut(key)
+        });
+        let (Some(loss), Some(headers)) = (maps::entry(found), machine.packet.received_words())
+        else {
+            return maps::tally(Tally::LossesUnreported);
+        };
+        loss.key = *key;
+        loss.lateness = machine.finding.arrival.judgement.lateness;
+        loss.sequence = machine.finding.arrival.reading.sequence;
+        loss.has_sequence = machine.finding.arrival.reading.has_sequence.into();
+        loss.frame_len = machine.received_len;
+        loss.headers = *headers;
+        atomic_add(&mut loss.total, 1);
 
-    let now = coarse_ns();
-    let quiet_at = loss.quiet_at.max(now) + LOSS_INTERVAL_NS;
-    if quiet_at - now <= LOSS_BURST * LOSS_INTERVAL_NS {
-        loss.quiet_at = quiet_at;
-        if LOSS_RING.output(&*loss, 0).is_err() {
-            maps::tally(Tally::LossRingFull);
+        let now = coarse_ns();
+        let quiet_at = loss.quiet_at.max(now) + LOSS_INTERVAL_NS;
+        if quiet_at - now <= LOSS_BURST * LOSS_INTERVAL_NS {
+            loss.quiet_at = quiet_at;
+            if LOSS_RING.output(&*loss, 0).is_err() {
+                maps::tally(Tally::LossRingFull);
+            }
         }
+    }
+);
+
+/// Sends the agent all of a frame that the guard has dropped.
+#[inline(always)]
+pub fn save(hook: impl Hook, machine: &Machine) {
+    let dropped = Dropped {
+        time: guard::now(Clock::Utc, machine.settings.tai_offset),
+        lateness: machine.finding.arrival.judgement.lateness,
+        key: machine.finding.loss_key(),
+    };
+    if !copy::to_ring(hook, &DROP_RING, &dropped) {
+        maps::tally(Tally::DropsUnsaved);
     }
 }

@@ -6,7 +6,10 @@
 use core::ops::ControlFlow;
 
 use switch_common::{
-    maps::{ACTION_SET_SLOTS, Code, END, MAX_CALLS, Op, Punt, Rule, RuleKey, Settings, TraceKind},
+    maps::{
+        ACTION_SET_SLOTS, Code, END, MAX_CALLS, Op, Port, Punt, REAL_TIME_QUEUE, Rule, RuleKey,
+        Settings, TraceKind, queue_class,
+    },
     packet::{Packet, Snapshot},
 };
 
@@ -116,9 +119,22 @@ pub struct Machine {
     pub mode: Mode,
     /// The length on arrival, which is what counters and meters go by.
     pub received_len: u32,
+    /// The length of a tag that `packet` has, and the hook's frame lacks.
+    pub hidden_len: u32,
     pub in_slot: u32,
     pub admitted: bool,
+    /// A trace can give the frame an age, in place of the time that it carries.
+    pub has_given_age: bool,
+    pub given_age: i64,
     pub finding: Finding,
+    /// The time in the frame's stamp, or zero.
+    pub stamp: u64,
+    /// The bytes that the hook's frame has at its end for a stamp.
+    pub stamp_len: u32,
+    /// When the frame may leave, on the monotonic clock; zero if it is not to wait.
+    pub release_at: u64,
+    /// Whether it goes first on a shaped port.
+    pub is_real_time: bool,
     pub checksum: Checksum,
     /// Whether `packet` has edits that its key lacks.
     pub stale_key: bool,
@@ -136,6 +152,7 @@ pub struct Machine {
     pub queue: u32,
     pub request: Request,
     pub out_port: u32,
+    pub out_slot: u32,
     /// The interface that the frame itself goes to, or zero.
     pub redirect: u32,
     pub punt: Punt,
@@ -169,6 +186,8 @@ impl Machine {
         self.packet.key.tunnel_id = 0;
         self.checksum = if mode == Mode::Live { Checksum::Unknown } else { Checksum::Finished };
         (self.stale_frame, self.padding) = (false, 0);
+        (self.stamp, self.stamp_len, self.release_at) = (0, 0, 0);
+        (self.has_given_age, self.is_real_time) = (false, false);
         (self.table, self.queue, self.redirect) = (NO_TABLE as u8, 0, 0);
         (self.written, self.table_depth, self.depth, self.pending_len) = (0, 0, 0, 0);
         self.request = Request::None;
@@ -218,6 +237,13 @@ impl Machine {
         self.op.next == END
             && (self.written == 0 || self.depth != self.table_depth)
             && self.call().is_none_or(|call| call.is_tail && call.next_bucket == END)
+    }
+
+    /// The class of `port`'s qdisc that the frame goes to, or zero.
+    #[inline(always)]
+    pub fn class_on(&self, port: &Port) -> u32 {
+        let goes_first = self.queue == 0 && self.is_real_time && port.has(Port::SHAPED);
+        if goes_first { queue_class(REAL_TIME_QUEUE) } else { self.queue }
     }
 
     /// Counts the frame for a counter, unless that is `END`, and for a table's lookups.

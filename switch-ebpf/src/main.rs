@@ -15,6 +15,7 @@
 mod kernel;
 
 mod classifier;
+mod copy;
 mod edit;
 mod groups;
 mod guard;
@@ -28,6 +29,8 @@ mod meter;
 mod output;
 mod pipeline;
 mod punt;
+mod release;
+mod trunk;
 
 use aya_ebpf::{
     bindings::{
@@ -50,7 +53,8 @@ fn tidegate_xdp(ctx: XdpContext) -> u32 {
     let hook = Xdp(ctx.ctx);
     let Some(port) = maps::port_of_interface(ctx.ingress_ifindex() as u32) else { return XDP_PASS };
     let Some(machine) = Lane::WIRE.machine() else { return XDP_DROP };
-    if !ingress::receive(hook, machine, Lane::WIRE, port.number, Mode::Tentative) {
+    machine.reset(Lane::WIRE, Mode::Tentative, port.number);
+    if !ingress::receive(hook, machine, port.has(Port::TRUNK)) {
         return XDP_DROP;
     }
     // On a virtual link, a frame that looks untagged may have a tag that only TC can see. So TC
@@ -59,9 +63,9 @@ fn tidegate_xdp(ctx: XdpContext) -> u32 {
     if tc_judges_again && machine.packet.key.vlan_vid == 0 {
         return hand_to_tc();
     }
-    let admitted = ingress::inspect(hook, machine, port, None);
+    let admitted = ingress::inspect(hook, machine, port);
     if !admitted || !tc_judges_again {
-        ingress::account(machine);
+        ingress::account(hook, machine);
     }
     if !admitted {
         return XDP_DROP;
@@ -70,15 +74,19 @@ fn tidegate_xdp(ctx: XdpContext) -> u32 {
     // loss would come too late to show the headers as they arrived.
     let unfit = tc_judges_again
         && (machine.packet.unfinished_checksum().is_some() || machine.finding.is_loss());
-    let fate =
-        if unfit || !hook.is_linear() { Fate::NeedsTc } else { pipeline::run(hook, machine) };
+    let is_timed = machine.stamp_len != 0 || machine.release_at != 0;
+    let fate = if unfit || is_timed || !hook.is_linear() {
+        Fate::NeedsTc
+    } else {
+        pipeline::run(hook, machine)
+    };
     let action = match fate {
         Fate::NeedsTc => return hand_to_tc(),
         Fate::Redirect(ifindex) => hook.redirect(ifindex),
         Fate::Consumed => XDP_DROP,
     };
     if tc_judges_again {
-        ingress::account(machine);
+        ingress::account(hook, machine);
     }
     machine.settle_counts();
     action
@@ -99,9 +107,18 @@ fn tidegate_tc(ctx: TcContext) -> i32 {
     else {
         return TC_ACT_SHOT;
     };
+    machine.reset(Lane::WIRE, Mode::Live, port.number);
+    if !ingress::receive(hook, machine, port.has(Port::TRUNK)) {
+        return TC_ACT_SHOT;
+    }
+    // XDP's verdict stands, but its stream, stamp and release time have to be found again.
     let judged = port.has(Port::XDP_INGRESS) && !port.has(Port::PEER_OFFLOADS);
-    if ingress::receive(hook, machine, Lane::WIRE, port.number, Mode::Live)
-        && (judged || ingress::admit(hook, machine, port, None))
+    let admitted = ingress::inspect(hook, machine, port);
+    if !judged {
+        ingress::account(hook, machine);
+    }
+    if (judged || admitted)
+        && trunk::remove_stamp(hook, machine)
         && let Fate::Redirect(ifindex) = pipeline::run(hook, machine)
     {
         return hook.redirect(ifindex);
@@ -116,8 +133,9 @@ fn tidegate_inject(ctx: TcContext) -> i32 {
     let injection = hook.injection();
     let mode = if injection.trace == 0 { Mode::Injected } else { Mode::Trace };
     let Some(machine) = Lane::AGENT.machine() else { return TC_ACT_SHOT };
+    machine.reset(Lane::AGENT, mode, injection.in_port);
     if hook.append_injected_tail(injection.len)
-        && ingress::receive(hook, machine, Lane::AGENT, injection.in_port, mode)
+        && ingress::receive(hook, machine, false)
         && prepare_injected(hook, machine, &injection)
     {
         pipeline::run(hook, machine);
@@ -128,9 +146,12 @@ fn tidegate_inject(ctx: TcContext) -> i32 {
 #[inline(always)]
 fn prepare_injected(hook: impl Hook, machine: &mut Machine, injection: &Injection) -> bool {
     if machine.mode == Mode::Trace {
-        let age = (injection.has_age != 0).then(|| bytemuck::must_cast(injection.age));
-        return maps::port_by_number(machine.packet.key.in_port)
-            .is_some_and(|port| ingress::admit(hook, machine, port, age));
+        let Some(port) = maps::port_by_number(machine.packet.key.in_port) else { return false };
+        (machine.has_given_age, machine.given_age) =
+            (injection.has_age != 0, bytemuck::must_cast(injection.age));
+        let admitted = ingress::inspect(hook, machine, port);
+        ingress::count_arrival(machine);
+        return admitted;
     }
     machine.start_at(injection.program);
     true

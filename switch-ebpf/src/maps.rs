@@ -2,25 +2,29 @@
 
 use aya_ebpf::{
     Global,
-    bindings::BPF_F_NO_PREALLOC,
+    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
     btf_maps::{Array, HashMap, LruHashMap, PerCpuArray, RingBuf},
     macros::btf_map,
 };
 use switch_common::{
-    guard::{Stream, Verdict},
+    guard::{Stream, StreamState},
     maps::*,
 };
 
 use crate::machine::Machine;
 
 const BY_AGENT: usize = 1;
+/// The smallest ring. The loader rounds it up where pages are larger.
+const PAGE: usize = 4096;
 
 /// A hash map that takes memory only for the entries that it has.
 pub type SparseMap<K, V, const N: usize> = HashMap<K, V, N, { BPF_F_NO_PREALLOC as usize }>;
 
-/// If not zero, what every clock of the guard reads. Tests use it to hit a bound exactly.
+/// If not zero, every clock of the guard reads `TEST_CLOCK`, so that a test can hit a bound.
 #[unsafe(no_mangle)]
-pub static FROZEN_CLOCK: Global<u64> = Global::new(0);
+pub static USES_TEST_CLOCK: Global<u32> = Global::new(0);
+#[btf_map]
+pub static TEST_CLOCK: Array<u64, 1> = Array::new();
 
 #[btf_map]
 pub static SETTINGS: Array<Settings, 1> = Array::new();
@@ -45,9 +49,18 @@ pub static STREAM_MASKS: Array<Subtable, BY_AGENT> = Array::new();
 #[btf_map]
 pub static STREAM_RULES: SparseMap<RuleKey, Rule, BY_AGENT> = HashMap::new();
 #[btf_map]
-pub static STREAMS: Array<Stream, MAX_STREAMS> = Array::new();
+pub static STREAMS: SparseMap<u32, Stream, STREAM_IDS> = HashMap::new();
 #[btf_map]
-pub static STREAM_COUNTS: Array<[u64; Verdict::COUNT], MAX_STREAMS> = Array::new();
+pub static STREAM_STATES: SparseMap<u32, StreamState, STREAM_IDS> = HashMap::new();
+#[btf_map]
+pub static PULSES: Array<Pulse, STREAM_IDS, { BPF_F_MMAPABLE as usize }> = Array::new();
+/// Wakes the agent to look at the pulses.
+#[btf_map]
+pub static WAKE_RING: RingBuf<u32, PAGE> = RingBuf::new();
+#[btf_map]
+pub static HOLD_RING: RingBuf<Held, { 1 << 20 }> = RingBuf::new();
+#[btf_map]
+pub static DROP_RING: RingBuf<Dropped, PAGE> = RingBuf::new();
 #[btf_map]
 pub static LOSSES: SparseMap<LossKey, Loss, MAX_LOSS_KEYS> = HashMap::new();
 #[btf_map]

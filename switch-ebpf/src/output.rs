@@ -2,14 +2,15 @@
 
 use core::ops::ControlFlow::Continue;
 
+use aya_ebpf::bindings::__sk_buff;
 use switch_common::maps::{Port, Tally, TraceKind};
 
 use crate::{
-    hook::{Hook, Tc, Xdp},
+    hook::{Hook, Tc, Xdp, verified_alone_on},
     kernel::repeat,
     machine::{Machine, Mode, Request},
     maps::{self, PORTS},
-    punt,
+    punt, release, trunk,
 };
 
 /// XDP can send a frame only once, as the last thing that it does.
@@ -60,14 +61,8 @@ fn output(hook: Tc, machine: &mut Machine) {
             _ => maps::tally(Tally::NoSuchPort),
         };
     };
-    // An injected frame exists only for the test run, so even its last output takes a clone.
-    if machine.mode == Mode::Live && port.has(Port::FORWARDS) && machine.is_at_tail() {
-        hook.set_queue(machine.queue);
-        count_sent(machine, port, true);
-        (machine.redirect, machine.request) = (port.ifindex, Request::Finish);
-    } else {
-        send_clone(hook, machine, port);
-    }
+    machine.out_slot = port.slot;
+    send(hook, machine);
 }
 
 #[inline(always)]
@@ -77,21 +72,44 @@ fn flood(hook: Tc, machine: &mut Machine) {
             && port.has(Port::FORWARDS)
             && port.number != machine.packet.key.in_port
         {
-            send_clone(hook, machine, port);
+            machine.out_slot = slot;
+            send(hook, machine);
         }
         Continue(())
     });
 }
 
+verified_alone_on!(
+    __sk_buff,
+    /// Sends the frame to the port at `out_slot`.
+    fn send(hook: Tc, machine: &mut Machine) -> bool {
+        if let Some(port) = PORTS.get(machine.out_slot) {
+            send_to(hook, machine, port);
+        }
+        true
+    }
+);
+
 #[inline(always)]
-fn send_clone(hook: Tc, machine: &mut Machine, port: &Port) {
+fn send_to(hook: Tc, machine: &mut Machine, port: &Port) {
     let forwards = port.has(Port::FORWARDS);
     if machine.mode == Mode::Trace {
         let kind = if forwards { TraceKind::Output } else { TraceKind::Refused };
         return machine.trace(kind, port.number, 0, 0);
     }
-    hook.set_queue(machine.queue);
-    count_sent(machine, port, forwards && hook.send_clone(port.ifindex));
+    hook.set_queue(machine.class_on(port));
+    let ready = forwards && (!port.has(Port::TRUNK) || trunk::add_stamp(hook, machine));
+    let held = ready && machine.release_at != 0 && release::hold(hook, machine);
+    // An injected frame exists only for the test run, so even its last output takes a clone.
+    let is_last =
+        machine.mode == Mode::Live && machine.request == Request::Output && machine.is_at_tail();
+    if ready && !held && is_last {
+        count_sent(machine, port, true);
+        (machine.redirect, machine.request) = (port.ifindex, Request::Finish);
+    } else {
+        count_sent(machine, port, held || ready && hook.send_clone(port.ifindex));
+        trunk::remove_stamp(hook, machine);
+    }
 }
 
 #[inline(always)]

@@ -11,6 +11,7 @@ use crate::{
 
 /// The real programs that the tests set against the switch.
 const PEERS: &[Tool] = &[
+    ("iperf", "iperf"),
     ("iperf3", "iperf3"),
     ("mn", "mininet"),
     ("openssl", "openssl"),

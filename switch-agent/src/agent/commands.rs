@@ -46,7 +46,8 @@ async fn read_request(stream: &mut UnixStream) -> Result<Request> {
 async fn answer(agent: &Agent, mut stream: UnixStream) -> io::Result<()> {
     let reply = match read_request(&mut stream).await {
         Err(error) => line::<()>(Err(error)),
-        Ok(Request::Show) => line(Ok(agent.poll(|switch| switch.status()))),
+        Ok(Request::Show) => line(Ok(agent.status())),
+        Ok(Request::Reload) => line(agent.reload()),
         Ok(Request::Trace(request)) => line(agent.poll(|switch| switch.trace(&request))),
         Ok(Request::AddPort { port }) => match port.parse() {
             Ok(port) => line(agent.ports.lock().await.add(agent, port).await),

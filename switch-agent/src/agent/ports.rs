@@ -16,7 +16,7 @@ use crate::{
     switch::PortSpec,
 };
 
-/// For what the kernel does not announce: error counters, and a veth peer's readiness for XDP.
+/// For what the kernel does not announce: counters, and a veth peer's readiness for XDP.
 const REFRESH: Duration = Duration::from_secs(1);
 
 /// An interface that is fit to be a port, and not yet changed.
@@ -87,8 +87,11 @@ impl PortSet {
     async fn attach(&self, agent: &Agent, claim: Claim) -> Result<Attachment> {
         let Claim { config, interface, mut attachment } = claim;
         let hook = config.hook.unwrap_or(self.default_hook);
-        if let Err(error) = attachment.attach(&self.netlink, &interface, &self.programs, hook).await
-        {
+        let attached = async {
+            attachment.shape(&self.netlink, &config.name, config.shape).await?;
+            attachment.attach(&self.netlink, &interface, &self.programs, hook).await
+        };
+        if let Err(error) = attached.await {
             attachment.detach(&self.netlink).await;
             return Err(error);
         }
@@ -106,6 +109,8 @@ impl PortSet {
             hook: attachment.hook,
             is_virtual: interface.is_virtual,
             bits_per_second: config.bits_per_second,
+            shape: config.shape,
+            trunk: config.trunk,
         };
         let state = if link.admin_up { "" } else { "; it is down" };
         info!("port {} is {}, on {}{state}", Name(spec.number), spec.name, spec.hook);
@@ -169,8 +174,12 @@ impl PortSet {
             agent.handle(|switch| switch.handle_port_removed(number));
             gone.detach(&self.netlink).await;
         }
-        let Some(interface) = interface else { return };
+        let Some(mut interface) = interface else { return };
         if port.attachment.is_some() {
+            if port.config.shape.is_some() {
+                interface.link.queues =
+                    self.netlink.queue_counts(interface.index).await.unwrap_or_default();
+            }
             agent.handle(|switch| switch.handle_link_changed(number, interface.link));
         } else if port.refused != present {
             let config = port.config.clone();

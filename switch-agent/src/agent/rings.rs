@@ -6,22 +6,39 @@ use std::{
     rc::Rc,
 };
 
+use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
-use switch_common::maps::Punt;
+use switch_common::{
+    guard::Verdict,
+    maps::{Dropped, Punt},
+};
 use tokio::{
     io::{Interest, unix::AsyncFd},
     task,
 };
+use tracing::warn;
 
 use super::Agent;
-use crate::{kernel::Rings, switch::Switch};
+use crate::{
+    capture::Recorder,
+    config::units::show_nanos,
+    kernel::{Copied, Rings},
+    switch::Switch,
+};
 
 /// How many records are handled before the connections get their turn.
 const BATCH: usize = 64;
 
-pub fn spawn_readers(agent: &Rc<Agent>, rings: Rings) -> io::Result<()> {
-    task::spawn_local(read(agent.clone(), register(rings.losses)?, handle_loss));
-    task::spawn_local(read(agent.clone(), register(rings.punts)?, handle_punt));
+pub fn spawn_readers(
+    agent: &Rc<Agent>,
+    rings: Rings,
+    mut recorder: Option<Recorder>,
+) -> Result<()> {
+    spawn(agent, rings.losses, handle_loss)?;
+    spawn(agent, rings.punts, handle_punt)?;
+    spawn(agent, rings.dropped, move |switch, record| save(switch, record, &mut recorder))?;
+    let woken = agent.clone();
+    spawn(agent, rings.wakes, move |_, _| woken.pulse.notify_one())?;
     let mut log = register(rings.log)?;
     task::spawn_local(async move {
         while let Ok(mut ready) = log.readable_mut().await {
@@ -37,21 +54,27 @@ fn register<R: AsFd + AsRawFd>(ring: R) -> io::Result<AsyncFd<R>> {
     Ok(unsafe { AsyncFd::register_with_interest(ring, Interest::READABLE) }?)
 }
 
-async fn read(
-    agent: Rc<Agent>,
-    mut ring: AsyncFd<RingBuf<MapData>>,
-    handle: fn(&mut Switch, &[u8]),
-) {
-    while let Ok(mut ready) = ring.readable_mut().await {
-        let records = ready.get_inner_mut();
-        let handled = agent.handle(|switch| {
-            (0..BATCH).map_while(|_| records.next().map(|record| handle(switch, &record))).count()
-        });
-        if handled < BATCH {
-            ready.clear_ready();
+fn spawn(
+    agent: &Rc<Agent>,
+    ring: RingBuf<MapData>,
+    mut handle: impl FnMut(&mut Switch, &[u8]) + 'static,
+) -> io::Result<()> {
+    let (agent, mut ring) = (agent.clone(), register(ring)?);
+    task::spawn_local(async move {
+        while let Ok(mut ready) = ring.readable_mut().await {
+            let records = ready.get_inner_mut();
+            let handled = agent.handle(|switch| {
+                (0..BATCH)
+                    .map_while(|_| records.next().map(|record| handle(switch, &record)))
+                    .count()
+            });
+            if handled < BATCH {
+                ready.clear_ready();
+            }
+            task::yield_now().await;
         }
-        task::yield_now().await;
-    }
+    });
+    Ok(())
 }
 
 fn handle_loss(switch: &mut Switch, record: &[u8]) {
@@ -61,9 +84,28 @@ fn handle_loss(switch: &mut Switch, record: &[u8]) {
 }
 
 fn handle_punt(switch: &mut Switch, record: &[u8]) {
-    let Some((header, room)) = record.split_at_checked(size_of::<Punt>()) else { return };
-    let punt: Punt = bytemuck::pod_read_unaligned(header);
-    if let Some(frame) = room.get(..punt.len as usize) {
-        switch.handle_punt(&punt, frame);
+    if let Some(Copied { header, frame, segment_len }) = Copied::<Punt>::parse(record) {
+        switch.handle_punt(&header, frame, segment_len);
+    }
+}
+
+fn save(switch: &mut Switch, record: &[u8], recorder: &mut Option<Recorder>) {
+    let (Some(file), Some(Copied { header, frame, .. })) =
+        (recorder.as_mut(), Copied::parse(record))
+    else {
+        return;
+    };
+    let Dropped { time, lateness, key } = header;
+    let comment = format!(
+        "stream {} on port {}: {} by {}",
+        switch.stream_name(key.stream),
+        key.port,
+        Verdict::from(key.verdict as u8).name(),
+        show_nanos(lateness.unsigned_abs())
+    );
+    if let Err(error) = file.append(time, &frame, &comment) {
+        warn!("no more dropped frames are saved: {error:#}");
+        switch.stop_saving_dropped();
+        *recorder = None;
     }
 }

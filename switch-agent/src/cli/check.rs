@@ -20,27 +20,45 @@ pub fn execute(file: &Path) -> Result<()> {
         config.controllers.len()
     ))?;
     print_table(
-        ["PORT", "SPEED"],
+        ["PORT", "SPEED", "SHAPE", "TRUNK"],
         config.ports.iter().map(|port| {
-            [port.name.clone(), port.bits_per_second.map_or("the link's".into(), show_rate)]
+            let rate =
+                |rate: Option<u64>, otherwise: &str| rate.map_or(otherwise.into(), show_rate);
+            [
+                port.name.clone(),
+                rate(port.bits_per_second, "the link's"),
+                rate(port.shape, "-"),
+                if port.trunk { "yes" } else { "no" }.into(),
+            ]
         }),
     )?;
     print_table(
-        ["STREAM", "PRIORITY", "HARD", "IDLE", "SKEW", "ACTION", "MATCH"],
+        ["STREAM", "PRIORITY", "HARD", "IDLE", "SKEW", "SILENCE", "RELEASE", "ACTION", "MATCH"],
         config.streams.iter().map(row),
     )
 }
 
-fn row(stream: &StreamConfig) -> [String; 7] {
-    let Windows { hard, idle, skew } = stream.guard.windows;
-    let [hard, idle, skew] = [hard, idle, skew]
-        .map(|window| if window == Windows::UNLIMITED { "-".into() } else { show_nanos(window) });
+fn row(StreamConfig { name, selector, guard, .. }: &StreamConfig) -> [String; 9] {
+    let shown = |nanos, none| if nanos == none { "-".into() } else { show_nanos(nanos) };
+    let Windows { hard, idle, skew } = guard.windows;
+    let [hard, idle, skew] = [hard, idle, skew].map(|window| shown(window, Windows::UNLIMITED));
     let listed: Vec<_> = (0..8)
-        .filter(|priority| stream.priorities & 1 << priority != 0)
+        .filter(|priority| selector.priorities & 1 << priority != 0)
         .map(|priority| priority.to_string())
         .collect();
     let priorities =
-        if stream.priorities & UNTAGGED == 0 { listed.join(",") } else { "any".into() };
-    let action = if stream.guard.report_only == 0 { "drop" } else { "report" };
-    [stream.name.clone(), priorities, hard, idle, skew, action.into(), stream.fields.to_string()]
+        if selector.priorities & UNTAGGED == 0 { listed.join(",") } else { "any".into() };
+    let action = if guard.report_only == 0 { "drop" } else { "report" };
+    let fields = selector.fields.to_string().replace("metadata", "identity");
+    [
+        name.clone(),
+        priorities,
+        hard,
+        idle,
+        skew,
+        shown(guard.silence, 0),
+        shown(guard.release, 0),
+        action.into(),
+        fields,
+    ]
 }

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod captures;
 mod check;
 mod run;
 mod show;
@@ -16,7 +17,7 @@ use openflow::port;
 
 use crate::{
     config::{self, DEFAULT_NAME, DEFAULT_RUN_DIR},
-    control::{Request, ask},
+    control::{Reloaded, Request, ask},
     run_dir::Paths,
 };
 
@@ -42,6 +43,17 @@ pub enum Command {
     /// Stop a running switch, and wait until its interfaces are restored
     #[command(after_help = "Example:\n  tidegate stop --name sw0")]
     Stop(Which),
+    /// Have a running switch read the streams of its file again
+    #[command(after_help = "Example:\n  tidegate reload --name sw0")]
+    Reload(Which),
+    /// Judge the frames of a capture as the guard would; needs no privileges
+    #[command(
+        after_help = "Example:\n  tidegate audit --config switch.toml bus.pcapng --svg delays.svg"
+    )]
+    Audit(captures::Audit),
+    /// Find the streams in a capture or on an interface, and print a configuration for them
+    #[command(after_help = "Example:\n  tidegate learn eth1 --duration 30s > switch.toml")]
+    Learn(captures::Learn),
     /// Check a configuration file, and print what it means
     #[command(after_help = "Example:\n  tidegate check switch.toml")]
     Check {
@@ -135,6 +147,9 @@ impl Command {
             Self::Show(report) => show::status(&report.which.paths(), report.json),
             Self::Events(report) => show::events(&report.which.paths(), report.json),
             Self::Stop(which) => ask(&which.paths(), &Request::Stop),
+            Self::Reload(which) => print(ask::<Reloaded>(&which.paths(), &Request::Reload)?),
+            Self::Audit(audit) => audit.execute(),
+            Self::Learn(learn) => learn.execute(),
             Self::Check { file } => check::execute(&file),
             Self::Port { change: PortChange::Add { port }, which } => {
                 let number = ask(&which.paths(), &Request::AddPort { port })?;

@@ -1,6 +1,6 @@
 //! `tidegate run`: its flags, and how they combine with the file.
 
-use std::{io, path::PathBuf};
+use std::{io, net::SocketAddr, path::PathBuf};
 
 use anyhow::Result;
 use clap::Args;
@@ -11,7 +11,8 @@ use super::Which;
 use crate::{
     agent,
     config::{
-        Config, FailMode, Hook, Listener, LossForm, PortConfig, Target, TlsConfig, port, units,
+        Config, FailMode, Hook, Listener, LossForm, PortConfig, Target, TlsConfig, http_address,
+        port, units,
     },
 };
 
@@ -43,6 +44,15 @@ pub struct Run {
     /// How controllers are told of losses [default: experimenter]
     #[arg(long, value_name = "FORM")]
     loss_reports: Option<LossForm>,
+    /// Serve Prometheus metrics here; a bare port is on 127.0.0.1
+    #[arg(long, value_name = "IP:PORT", value_parser = http_address)]
+    metrics: Option<SocketAddr>,
+    /// Append the frames that the guard drops to this pcapng file
+    #[arg(long, value_name = "FILE")]
+    save_dropped: Option<PathBuf>,
+    /// Stop saving them when the file has this size [default: 100MB]
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    save_dropped_limit: Option<u64>,
     /// The switch's private key for TLS, in PEM
     #[arg(long, value_name = "FILE")]
     private_key: Option<PathBuf>,
@@ -74,11 +84,12 @@ impl Run {
         tracing_subscriber::registry().with(log).with(levels).init();
 
         let frozen_clock = self.frozen_clock;
-        agent::run(self.into_config()?, frozen_clock)
+        let file = self.config.as_deref().map(Config::load).transpose()?;
+        let settings = file.as_ref().map(|file| Config { streams: Vec::new(), ..file.clone() });
+        agent::run(self.added_to(file.unwrap_or_default())?, settings, frozen_clock)
     }
 
-    fn into_config(self) -> Result<Config> {
-        let file = self.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+    fn added_to(self, file: Config) -> Result<Config> {
         Ok(Config {
             name: self.which.name.unwrap_or(file.name),
             run_dir: self.which.run_dir.unwrap_or(file.run_dir),
@@ -88,6 +99,9 @@ impl Run {
             loss_form: self.loss_reports.unwrap_or(file.loss_form),
             controllers: union(file.controllers, self.controller),
             listeners: union(file.listeners, self.listen),
+            metrics: self.metrics.or(file.metrics),
+            save_dropped: self.save_dropped.or(file.save_dropped),
+            save_dropped_limit: self.save_dropped_limit.unwrap_or(file.save_dropped_limit),
             tls: TlsConfig {
                 private_key: self.private_key.or(file.tls.private_key),
                 certificate: self.certificate.or(file.tls.certificate),

@@ -5,10 +5,10 @@ use openflow::port;
 
 use super::{print, print_table};
 use crate::{
-    config::units::{show_nanos, show_rate},
+    config::units::{show_nanos, show_rate, show_signed_nanos},
     control::{Client, Request, ask},
     run_dir::Paths,
-    status::{Event, Status},
+    status::{Event, Histogram, Status, StreamStatus},
 };
 
 pub fn status(paths: &Paths, json: bool) -> Result<()> {
@@ -46,22 +46,57 @@ pub fn status(paths: &Paths, json: bool) -> Result<()> {
             ]
         }),
     )?;
+    print_streams(&status.streams)?;
+    let counters = status.counters.named().into_iter().filter(|&(_, count)| count != 0);
+    print_table(["COUNTER", "VALUE"], counters.map(|(name, count)| [name, count.to_string()]))
+}
+
+pub fn print_streams(streams: &[StreamStatus]) -> Result<()> {
     print_table(
-        ["STREAM", "PASSED", "EARLY", "HARD", "IDLE", "UNTIMED"],
-        status.streams.iter().map(|stream| {
+        ["STREAM", "PASSED", "EARLY", "HARD", "IDLE", "UNTIMED", "MISSING", "SILENCE"],
+        streams.iter().map(|stream| {
             let [passed, early, hard, idle, untimed] =
-                [stream.passed, stream.early, stream.hard, stream.idle, stream.untimed]
-                    .map(|count| count.to_string());
-            [stream.name.clone(), passed, early, hard, idle, untimed]
+                stream.verdicts().map(|count| count.to_string());
+            let silence = format!("{}{}", stream.silence, if stream.silent { ", now" } else { "" });
+            [
+                stream.name.clone(),
+                passed,
+                early,
+                hard,
+                idle,
+                untimed,
+                stream.missing.to_string(),
+                silence,
+            ]
         }),
     )?;
-    let counters = serde_json::to_value(&status.counters)?;
-    let counters =
-        counters.as_object().into_iter().flatten().filter(|(_, count)| count.as_u64() != Some(0));
-    print_table(
-        ["COUNTER", "VALUE"],
-        counters.map(|(name, count)| [name.clone(), count.to_string()]),
-    )
+    for stream in streams {
+        if let Some(histogram) = &stream.histogram {
+            print_histogram(&stream.name, histogram)?;
+        }
+        if let Some(trouble) = &stream.clock_trouble {
+            print(format_args!("  Clock trouble: {trouble}"))?;
+        }
+    }
+    Ok(())
+}
+
+fn print_histogram(
+    name: &str,
+    Histogram { min_ns, mean_ns, max_ns, buckets, .. }: &Histogram,
+) -> Result<()> {
+    const LONGEST_BAR: u128 = 40;
+    let [min, mean, max] = [*min_ns, *mean_ns, *max_ns].map(show_signed_nanos);
+    print(format_args!("\n{name} arrives {min} to {max} after it is sent, {mean} on average"))?;
+    let most = buckets.iter().map(|bucket| bucket.count).max().unwrap_or(1);
+    buckets.iter().try_for_each(|bucket| {
+        let bound = bucket
+            .up_to_ns
+            .map_or("longer".into(), |bound| format!("up to {}", show_signed_nanos(bound)));
+        let bar = "#"
+            .repeat((u128::from(bucket.count) * LONGEST_BAR).div_ceil(most.max(1).into()) as usize);
+        print(format!("  {bound:<11} {:>10} {bar}", bucket.count).trim_end())
+    })
 }
 
 pub fn events(paths: &Paths, json: bool) -> Result<()> {
@@ -77,12 +112,18 @@ pub fn events(paths: &Paths, json: bool) -> Result<()> {
 fn describe(event: &Event) -> String {
     let Event { stream, port, reason, count, time, .. } = event;
     let (hour, minute, second) = (*time as u64 / 3600 % 24, *time as u64 / 60 % 60, time % 60.0);
-    format!(
-        "{hour:02}:{minute:02}:{second:06.3}Z {stream} on port {}: {count} {} ({reason}), {} by {}{}",
-        port::Name(*port),
-        if event.forwarded { "forwarded" } else { "dropped" },
-        if event.lateness_ns < 0 { "early" } else { "late" },
-        show_nanos(event.lateness_ns.unsigned_abs()),
-        event.sequence.map(|sequence| format!(", sequence {sequence}")).unwrap_or_default(),
-    )
+    let amount = show_nanos(event.lateness_ns.unsigned_abs());
+    let times = if *count > 1 { format!(" ({count} times)") } else { String::new() };
+    let what = match reason.as_str() {
+        "missing" => format!("{count} missing, before sequence {}", event.sequence.unwrap_or(0)),
+        "silence" => format!("silent for {amount}{times}"),
+        "resumed" => format!("resumed after {amount}{times}"),
+        _ => format!(
+            "{count} {} ({reason}), {} by {amount}{}",
+            if event.forwarded { "forwarded" } else { "dropped" },
+            if event.lateness_ns < 0 { "early" } else { "late" },
+            event.sequence.map(|sequence| format!(", sequence {sequence}")).unwrap_or_default(),
+        ),
+    };
+    format!("{hour:02}:{minute:02}:{second:06.3}Z {stream} on port {}: {what}", port::Name(*port))
 }

@@ -2,6 +2,8 @@
 
 pub mod port;
 mod reader;
+pub mod selector;
+pub mod source;
 mod stream;
 mod target;
 #[cfg(test)]
@@ -9,7 +11,10 @@ mod tests;
 mod text;
 pub mod units;
 
-use std::path::{Path, PathBuf};
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+};
 
 use anyhow::anyhow;
 use clap::ValueEnum;
@@ -17,8 +22,8 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     port::PortConfig,
-    stream::StreamConfig,
-    target::{Listener, Target},
+    stream::{Room, StreamConfig},
+    target::{Listener, Target, http_address},
 };
 use self::{
     reader::{Result, Value},
@@ -70,6 +75,8 @@ pub struct TlsConfig {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
+    /// The file that it was read from.
+    pub path: Option<PathBuf>,
     pub name: String,
     pub run_dir: PathBuf,
     pub dpid: Option<u64>,
@@ -78,6 +85,10 @@ pub struct Config {
     pub loss_form: LossForm,
     pub controllers: Vec<Target>,
     pub listeners: Vec<Listener>,
+    pub metrics: Option<SocketAddr>,
+    /// Where the frames that the guard drops are saved, and how long that file may grow.
+    pub save_dropped: Option<PathBuf>,
+    pub save_dropped_limit: u64,
     pub tls: TlsConfig,
     pub limits: Limits,
     pub ports: Vec<PortConfig>,
@@ -87,6 +98,7 @@ pub struct Config {
 impl Default for Config {
     fn default() -> Self {
         Self {
+            path: None,
             name: DEFAULT_NAME.into(),
             run_dir: DEFAULT_RUN_DIR.into(),
             dpid: None,
@@ -95,6 +107,9 @@ impl Default for Config {
             loss_form: LossForm::default(),
             controllers: Vec::new(),
             listeners: Vec::new(),
+            metrics: None,
+            save_dropped: None,
+            save_dropped_limit: 100_000_000,
             tls: TlsConfig::default(),
             limits: Limits::default(),
             ports: Vec::new(),
@@ -105,17 +120,12 @@ impl Default for Config {
 
 impl Config {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
-        Self::parse(&text::read(path)?, path)
+        Ok(Self { path: Some(path.into()), ..Self::parse(&text::read(path)?, path)? })
     }
 
     fn parse(source: &str, path: &Path) -> anyhow::Result<Self> {
-        reader::document(source, |root| Self::read(root, path.parent().unwrap_or(path))).map_err(
-            |fault| {
-                let line =
-                    1 + source.bytes().take(fault.offset).filter(|&byte| byte == b'\n').count();
-                anyhow!("{}:{line}: {}", path.display(), fault.message)
-            },
-        )
+        reader::document(source, |root| Self::read(root, path.parent().unwrap_or(path)))
+            .map_err(|fault| anyhow!("{}:{}", path.display(), fault.locate(source)))
     }
 
     /// Paths in the file count from `base`, its directory.
@@ -129,6 +139,9 @@ impl Config {
             "loss_reports",
             "controller",
             "listen",
+            "metrics",
+            "save_dropped",
+            "save_dropped_limit",
             "tls",
             "limits",
             "port",
@@ -152,6 +165,7 @@ impl Config {
         })?;
         let defaults = Self::default();
         Ok(Self {
+            path: None,
             name: table.parse("name", switch_name)?.unwrap_or(defaults.name),
             run_dir: table.parse("run_dir", path)?.unwrap_or(defaults.run_dir),
             dpid,
@@ -168,11 +182,22 @@ impl Config {
                 .iter()
                 .map(|item| item.parse(str::parse))
                 .collect::<Result<_>>()?,
+            metrics: table.parse("metrics", http_address)?,
+            save_dropped: table.parse("save_dropped", path)?,
+            save_dropped_limit: table
+                .parse("save_dropped_limit", units::size)?
+                .unwrap_or(defaults.save_dropped_limit),
             tls: tls.unwrap_or_default(),
             limits: table.read("limits", read_limits)?.unwrap_or_default(),
             ports: port::read_all(&table.items("port"))?,
             streams: stream::read_all(&table.items("stream"))?,
         })
+    }
+
+    /// Whether the two differ in anything that a reload does not change.
+    pub fn needs_restart_for(&self, other: &Self) -> bool {
+        let rest = |config: &Self| Self { streams: Vec::new(), ..config.clone() };
+        rest(self) != rest(other)
     }
 
     pub fn fail_mode(&self) -> FailMode {

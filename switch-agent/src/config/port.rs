@@ -12,12 +12,18 @@ use super::{
     units::{self, Parsed},
 };
 
+/// For a link that does not tell its speed.
+pub const DEFAULT_BITS_PER_SECOND: u64 = 1_000_000_000;
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PortConfig {
     pub name: String,
     pub number: Option<u32>,
     pub hook: Option<Hook>,
     pub bits_per_second: Option<u64>,
+    /// The rate that egress is limited to, in bits a second.
+    pub shape: Option<u64>,
+    pub trunk: bool,
 }
 
 pub fn interface_name(text: &str) -> Parsed<String> {
@@ -34,6 +40,13 @@ pub fn number(text: &str) -> Parsed<u32> {
         Ok(Ok(number @ 1..=port::MAX)) => Ok(number),
         _ if text.eq_ignore_ascii_case("local") => Ok(port::LOCAL),
         _ => Err(format!("a port's number is from 1 to {}, or \"local\"", port::MAX)),
+    }
+}
+
+fn shaped_rate(text: &str) -> Parsed<u64> {
+    match units::rate(text)? {
+        rate @ 8_000..=1_000_000_000_000 => Ok(rate),
+        _ => Err("a port is shaped to between 8kbit and 1Tbit".into()),
     }
 }
 
@@ -55,13 +68,15 @@ impl FromStr for PortConfig {
 pub fn read_all(values: &[Value<'_>]) -> Result<Vec<PortConfig>> {
     let mut ports: Vec<PortConfig> = Vec::new();
     for value in values {
-        let table = value.table(&["name", "number", "hook", "speed"])?;
+        let table = value.table(&["name", "number", "hook", "speed", "shape", "trunk"])?;
         let name = table.require("name", "\"eth1\"")?;
         let port = PortConfig {
             name: name.parse(interface_name)?,
             number: table.parse("number", number)?,
             hook: table.read("hook", Value::choice)?,
             bits_per_second: table.parse("speed", units::rate)?,
+            shape: table.parse("shape", shaped_rate)?,
+            trunk: table.read("trunk", Value::boolean)?.unwrap_or(false),
         };
         ports.push(port);
         check_last(&ports).map_err(|error| name.fault(error.to_string()))?;

@@ -17,6 +17,14 @@ pub struct Fault {
     pub message: String,
 }
 
+impl Fault {
+    /// Puts the line of `source` before the message.
+    pub fn locate(&self, source: &str) -> String {
+        let line = 1 + source.bytes().take(self.offset).filter(|&byte| byte == b'\n').count();
+        format!("{line}: {}", self.message)
+    }
+}
+
 pub type Result<T> = std::result::Result<T, Fault>;
 
 /// A value, and the dotted key that leads to it.
@@ -105,6 +113,29 @@ impl<'a> Value<'a> {
         parse(&text).map_err(|mend| self.fault(mend))
     }
 
+    /// The value in TOML, on one line unless its text has more.
+    fn inline(&self) -> String {
+        match self.value {
+            DeValue::Table(entries) => {
+                format!("{{ {} }}", Table { at: self.clone(), entries }.lines().join(", "))
+            }
+            DeValue::Array(_) => format!(
+                "[{}]",
+                self.items().iter().map(Self::inline).collect::<Vec<_>>().join(", ")
+            ),
+            _ => self.source.get(self.span.clone()).unwrap_or_default().to_owned(),
+        }
+    }
+
+    /// The value of `key` in this table, before it is known which other keys belong there.
+    pub fn peek(&self, key: &str) -> Option<Self> {
+        Table { at: self.clone(), entries: self.value.as_table()? }.get(key)
+    }
+
+    pub fn boolean(&self) -> Result<bool> {
+        self.value.as_bool().ok_or_else(|| self.fault("write true or false, without quotes"))
+    }
+
     pub fn is_text(&self) -> bool {
         self.value.is_str()
     }
@@ -177,6 +208,16 @@ impl<'a> Value<'a> {
 impl<'a> Table<'a> {
     fn path(&self, key: &str) -> String {
         if self.at.key.is_empty() { key.to_owned() } else { format!("{}.{key}", self.at.key) }
+    }
+
+    /// Each `key = value`, in the order in which they were written.
+    pub fn lines(&self) -> Vec<String> {
+        let mut entries: Vec<_> = self.entries.iter().collect();
+        entries.sort_by_key(|(key, _)| key.span().start);
+        let line = |(key, value): (&Spanned<_>, _)| {
+            format!("{} = {}", key.get_ref(), self.at.child(String::new(), value).inline())
+        };
+        entries.into_iter().map(line).collect()
     }
 
     pub fn get(&self, key: &str) -> Option<Value<'a>> {

@@ -1,110 +1,86 @@
-//! A `[[stream]]`: which frames belong to it, and how they are judged.
+//! A `[[stream]]`.
 
-use std::collections::HashSet;
+use std::{
+    collections::HashSet,
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
+};
 
-use openflow::{Field, Match, Oxm, VLAN_PRESENT};
 use switch_common::{
-    guard::{Clock, PayloadField, REAL_TIME_PRIORITY, Stream, UNTAGGED, Unit, Windows},
+    guard::{Stream, Timing, Windows},
     maps::{MAX_MASKS_PER_TABLE, MAX_STREAMS},
-    protocol::{eth_type, ip_proto},
 };
 
 use super::{
-    reader::{Result, Table, Value},
+    reader::{self, Result, Table, Value},
+    selector::Selector,
+    source::Source,
     units::{self, Parsed},
 };
-use crate::{limits::MAX_STREAM_RULES, pipeline::pattern::Pattern};
+use crate::limits::MAX_STREAM_RULES;
 
-const ANY_PRIORITY: u32 = 0xff | UNTAGGED;
 const MAX_NAME_LEN: usize = 63;
-
-const MATCH_FIELDS: [Field; 12] = [
-    Field::InPort,
-    Field::EthSrc,
-    Field::EthDst,
-    Field::EthType,
-    Field::VlanVid,
-    Field::VlanPcp,
-    Field::Ipv4Src,
-    Field::Ipv4Dst,
-    Field::Ipv6Src,
-    Field::Ipv6Dst,
-    Field::UdpSrc,
-    Field::UdpDst,
-];
-
-const TIME_FORMATS: [(&str, Unit, u16); 4] = [
-    ("u64-ns", Unit::Nanos, 8),
-    ("u64-us", Unit::Micros, 8),
-    ("u32-s-u32-ns", Unit::SecondsNanos, 8),
-    ("u32-s-u32-us", Unit::SecondsMicros, 8),
-];
-const COUNT_FORMATS: [(&str, Unit, u16); 4] = [
-    ("u8", Unit::Count, 1),
-    ("u16", Unit::Count, 2),
-    ("u32", Unit::Count, 4),
-    ("u64", Unit::Count, 8),
-];
+/// So that any stream can be listed in one message.
+const MAX_DEFINITION_LEN: usize = 4096;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StreamConfig {
     pub name: String,
-    /// All that is matched but the priority.
-    pub fields: Match,
-    /// The [`priority_bit`](switch_common::guard::priority_bit)s that are matched.
-    pub priorities: u32,
+    pub selector: Selector,
+    /// Its `id` is yet to be chosen.
     pub guard: Stream,
+    /// Its keys in TOML, as [`parse`](Self::parse) reads them.
+    pub definition: String,
 }
 
 impl StreamConfig {
-    /// One pattern for each priority, or one for all of them.
-    pub fn patterns(&self) -> Vec<Pattern> {
-        if self.priorities == ANY_PRIORITY {
-            return vec![(&self.fields).into()];
+    /// Reads the keys of one stream, without a header.
+    pub fn parse(definition: &str) -> Parsed<Self> {
+        reader::document(definition, Self::read)
+            .map_err(|fault| format!("line {}", fault.locate(definition)))
+    }
+
+    fn read(value: &Value<'_>) -> Result<Self> {
+        let table = value.table(&[
+            "name", "match", "sent", "sequence", "hard", "idle", "skew", "silence", "release",
+            "action",
+        ])?;
+        let name = table.require("name", "\"arm\"")?.parse(name)?;
+        let Source { mut guard, implied } = Source::read(&table)?;
+        let selector = Selector::read(table.get("match"), implied)?;
+        read_windows(&table, &mut guard)?;
+        guard.silence = table.parse("silence", units::short_duration)?.unwrap_or(0);
+        guard.report_only =
+            table.read("action", |value| value.word(&[("drop", 0), ("report", 1)]))?.unwrap_or(0);
+        let numbering =
+            format!("{selector:?}{:?}", (guard.sequence, guard.protocol, guard.modulus));
+        guard.numbering = BuildHasherDefault::<DefaultHasher>::new().hash_one(numbering) as u32;
+        let definition = table.lines().join("\n") + "\n";
+        if definition.len() > MAX_DEFINITION_LEN {
+            return Err(
+                value.fault(format!("a stream's keys take at most {MAX_DEFINITION_LEN} bytes"))
+            );
         }
-        let tagged = self.fields.clone().with_masked(Field::VlanVid, VLAN_PRESENT, VLAN_PRESENT);
-        let listed = (0..8u8).filter(|priority| self.priorities & 1 << priority != 0);
-        listed.map(|priority| (&tagged.clone().with(Field::VlanPcp, priority)).into()).collect()
+        Ok(Self { name, selector, guard, definition })
     }
 }
 
-/// Reads the streams, and checks that the kernel has room for them together.
-pub fn read_all(values: &[Value<'_>]) -> Result<Vec<StreamConfig>> {
-    let (mut names, mut masks, mut rules) = (HashSet::new(), HashSet::new(), 0);
-    let read_one = |value: &Value<'_>| {
-        let table = value
-            .table(&["name", "match", "sent", "sequence", "hard", "idle", "skew", "action"])?;
-        let stream = read(&table)?;
-        if !names.insert(stream.name.clone()) {
-            return Err(table
-                .require("name", "")?
-                .fault("an earlier stream has this name; rename one of them"));
-        }
-        let patterns = stream.patterns();
-        rules += patterns.len();
-        masks.extend(patterns.into_iter().map(|pattern| pattern.mask));
-        if names.len() > MAX_STREAMS || rules > MAX_STREAM_RULES {
-            return Err(value.fault(format!("there is room for {MAX_STREAMS} streams, which list {MAX_STREAM_RULES} priorities in all; merge some")));
-        }
-        if masks.len() > MAX_MASKS_PER_TABLE {
-            return Err(value.fault(format!("streams can match {MAX_MASKS_PER_TABLE} different sets of fields and prefix lengths; use fewer")));
-        }
-        Ok(stream)
-    };
-    values.iter().map(read_one).collect()
-}
-
-fn read(table: &Table<'_>) -> Result<StreamConfig> {
-    let name = table.require("name", "\"arm\"")?.parse(name)?;
-    let (fields, priorities) =
-        table.read("match", read_match)?.unwrap_or((Match::default(), 1 << REAL_TIME_PRIORITY));
-    let sent = table.read("sent", read_sent)?;
+fn read_windows(table: &Table<'_>, guard: &mut Stream) -> Result<()> {
     let window = |key| {
-        table.read(key, |value| match sent {
-            Some(_) => value.parse(units::duration),
-            None => Err(value.fault(
-                "a window needs a send time; add `sent = { from = \"payload\", offset = 0 }`",
-            )),
+        table.read(key, |value| {
+            if guard.is(Timing::Untimed) {
+                return Err(value.fault(match table.get("sent") {
+                    None => "a window needs a send time; add `sent = { from = \"payload\", offset = 0 }`",
+                    Some(_) => "this protocol carries no send time; use `silence`, or take the time from a \"stamp\" or a \"cycle\"",
+                }));
+            }
+            let window = value.parse(if key == "release" { units::short_duration } else { units::duration })?;
+            // Of a time that wraps, ages beyond this cannot be told from those of the next turn.
+            let horizon = if guard.is(Timing::Cycle) { guard.period } else { guard.period / 2 };
+            if horizon != 0 && window >= horizon && key != "release" {
+                let horizon = units::show_nanos(horizon);
+                return Err(value.fault(format!("this source tells ages only up to {horizon}; choose less")));
+            }
+            Ok(window)
         })
     };
     let windows = Windows {
@@ -112,22 +88,49 @@ fn read(table: &Table<'_>) -> Result<StreamConfig> {
         idle: window("idle")?.unwrap_or(Windows::UNLIMITED),
         skew: window("skew")?.unwrap_or(0),
     };
-    let sequence = table.read("sequence", |value| {
-        let table = value.table(&["offset", "format"])?;
-        table.require("offset", "8")?;
-        payload_field(&table, &COUNT_FORMATS, 2)
-    })?;
-    let report_only =
-        table.read("action", |value| value.word(&[("drop", 0), ("report", 1)]))?.unwrap_or(0);
-    let (sent, clock) = sent.unwrap_or((PayloadField::default(), Clock::Tai));
-    let guard = Stream {
-        windows,
-        sent,
-        sequence: sequence.unwrap_or_default(),
-        clock: clock as u32,
-        report_only,
+    (guard.release, guard.windows) = (window("release")?.unwrap_or(0), windows);
+    Ok(())
+}
+
+/// Adds up what streams need of the kernel's maps.
+#[derive(Default)]
+pub struct Room {
+    streams: usize,
+    rules: usize,
+    masks: HashSet<switch_common::FlowKey>,
+}
+
+impl Room {
+    pub fn take(&mut self, stream: &StreamConfig) -> Parsed<()> {
+        let patterns = stream.selector.patterns();
+        (self.streams, self.rules) = (self.streams + 1, self.rules + patterns.len());
+        self.masks.extend(patterns.into_iter().map(|pattern| pattern.mask));
+        if self.streams > MAX_STREAMS || self.rules > MAX_STREAM_RULES {
+            return Err(format!(
+                "there is room for {MAX_STREAMS} streams, which list {MAX_STREAM_RULES} priorities in all; merge some"
+            ));
+        }
+        if self.masks.len() > MAX_MASKS_PER_TABLE {
+            return Err(format!(
+                "streams can match {MAX_MASKS_PER_TABLE} different sets of fields and prefix lengths; use fewer"
+            ));
+        }
+        Ok(())
+    }
+}
+
+/// Reads the streams, and checks that the kernel has room for them together.
+pub(super) fn read_all(values: &[Value<'_>]) -> Result<Vec<StreamConfig>> {
+    let (mut names, mut room) = (HashSet::new(), Room::default());
+    let read_one = |value: &Value<'_>| {
+        let stream = StreamConfig::read(value)?;
+        if let Some(name) = value.peek("name").filter(|_| !names.insert(stream.name.clone())) {
+            return Err(name.fault("an earlier stream has this name; rename one of them"));
+        }
+        room.take(&stream).map_err(|mend| value.fault(mend))?;
+        Ok(stream)
     };
-    Ok(StreamConfig { name, fields, priorities, guard })
+    values.iter().map(read_one).collect()
 }
 
 fn name(text: &str) -> Parsed<String> {
@@ -136,86 +139,4 @@ fn name(text: &str) -> Parsed<String> {
     } else {
         Err(format!("a name has 1 to {MAX_NAME_LEN} bytes, and no control characters"))
     }
-}
-
-fn read_match(value: &Value<'_>) -> Result<(Match, u32)> {
-    let table = value.table(&MATCH_FIELDS.map(Field::name))?;
-    let (mut fields, mut priorities) = (Match::default(), 1 << REAL_TIME_PRIORITY);
-    for field in MATCH_FIELDS {
-        let Some(value) = table.get(field.name()) else { continue };
-        match field {
-            Field::VlanPcp => priorities = read_priorities(&value)?,
-            Field::VlanVid => {
-                fields = fields.with(field, value.integer(0..=4095)? | u32::from(VLAN_PRESENT))
-            }
-            _ => fields.0.push(value.parse(|text| units::masked_value(field, text))?),
-        }
-        let implied = match field {
-            Field::Ipv4Src | Field::Ipv4Dst => Oxm::exact(Field::EthType, eth_type::IPV4),
-            Field::Ipv6Src | Field::Ipv6Dst => Oxm::exact(Field::EthType, eth_type::IPV6),
-            Field::UdpSrc | Field::UdpDst => Oxm::exact(Field::IpProto, ip_proto::UDP),
-            Field::EthType
-                if fields.exact(field).is_some_and(|kind| eth_type::is_vlan(kind as u16)) =>
-            {
-                return Err(value.fault(
-                    "this is the type after all VLAN tags; match a tag with vlan_vid or vlan_pcp",
-                ));
-            }
-            _ => continue,
-        };
-        let not_ip = fields.exact(Field::EthType).is_some_and(|kind| !eth_type::is_ip(kind as u16));
-        if not_ip || fields.get(implied.field).is_some_and(|given| *given != implied) {
-            return Err(value.fault("no frame has this together with the stream's eth_type or other addresses; remove one"));
-        }
-        if fields.get(implied.field).is_none() {
-            fields.0.push(implied);
-        }
-    }
-    Ok((fields, priorities))
-}
-
-fn read_priorities(value: &Value<'_>) -> Result<u32> {
-    const MEND: &str = "write a priority from 0 to 7, a list of them, or \"any\"";
-    if value.is_text() && value.word(&[("any", ())]).is_ok() {
-        return Ok(ANY_PRIORITY);
-    }
-    let bit = |item: &Value<'_>| {
-        item.integer(0..=7).map(|priority| 1 << priority).map_err(|_| item.fault(MEND))
-    };
-    match value.items().iter().try_fold(0, |set, item| Ok(set | bit(item)?))? {
-        0 => Err(value.fault(MEND)),
-        set => Ok(set),
-    }
-}
-
-fn read_sent(value: &Value<'_>) -> Result<(PayloadField, Clock)> {
-    let table = value.table(&["from", "offset", "format", "clock"])?;
-    table.require("from", "\"payload\"")?.word(&[("payload", ())])?;
-    let clocks = [("tai", Clock::Tai), ("utc", Clock::Utc), ("monotonic", Clock::Monotonic)];
-    let clock = table.read("clock", |value| value.word(&clocks))?.unwrap_or(Clock::Tai);
-    Ok((payload_field(&table, &TIME_FORMATS, 0)?, clock))
-}
-
-fn payload_field(
-    table: &Table<'_>,
-    formats: &[(&str, Unit, u16)],
-    default: usize,
-) -> Result<PayloadField> {
-    let offset = table.read("offset", |value| value.integer(0..=u16::MAX.into()))?.unwrap_or(0);
-    let field = |&(_, unit, len): &(&str, Unit, u16), little_endian| PayloadField {
-        offset,
-        len,
-        unit: unit as u8,
-        little_endian,
-    };
-    let spellings: Vec<_> = [("", 0), ("-le", 1)]
-        .into_iter()
-        .flat_map(|(suffix, order)| {
-            formats
-                .iter()
-                .map(move |format| (format!("{}{suffix}", format.0), field(format, order)))
-        })
-        .collect();
-    let choices: Vec<_> = spellings.iter().map(|(name, field)| (name.as_str(), *field)).collect();
-    Ok(table.read("format", |value| value.word(&choices))?.unwrap_or(choices[default].1))
 }

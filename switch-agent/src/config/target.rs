@@ -88,6 +88,18 @@ impl FromStr for Listener {
     }
 }
 
+/// Reads `IP:PORT`, or a `PORT` on loopback.
+pub fn http_address(text: &str) -> Parsed<SocketAddr> {
+    let on_loopback = text
+        .trim_start_matches("localhost")
+        .trim_start_matches(':')
+        .parse()
+        .map(|port| (Ipv4Addr::LOCALHOST, port).into());
+    on_loopback
+        .or_else(|_| text.parse())
+        .map_err(|_| "write IP:PORT, or a PORT on 127.0.0.1".into())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

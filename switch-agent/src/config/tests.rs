@@ -29,16 +29,16 @@ fn the_example_means_what_it_says() {
     assert_eq!(config.ports[0].bits_per_second, Some(100_000_000));
     let stream = &config.streams[0];
     assert_eq!(
-        stream.fields,
+        stream.selector.fields,
         Match::default().with(Field::UdpDst, 5001u16).with(Field::IpProto, 17u8)
     );
-    assert_eq!(stream.priorities, 1 << 7);
+    assert_eq!(stream.selector.priorities, 1 << 7);
     assert_eq!(stream.guard.windows, Windows { hard: 2_000_000, idle: 1_000_000, skew: 50_000 });
     assert_eq!(
         stream.guard.sent,
         PayloadField { offset: 4, len: 8, unit: Unit::Nanos as u8, little_endian: 1 }
     );
-    assert_eq!(stream.guard.clock, Clock::Utc as u32);
+    assert_eq!(stream.guard.clock, Clock::Utc as u8);
 }
 
 #[test]
@@ -57,7 +57,10 @@ fn every_way_of_saving_reads_the_same() {
         utf16(&crlf, u16::to_le_bytes),
     ] {
         fs::write(&file, bytes).unwrap();
-        assert_eq!(Config::load(file.path()).unwrap(), parse(EXAMPLE).unwrap());
+        assert_eq!(
+            Config { path: None, ..Config::load(file.path()).unwrap() },
+            parse(EXAMPLE).unwrap()
+        );
     }
 
     fs::write(&file, b"\n# 50\xb5s\n").unwrap();
@@ -111,6 +114,38 @@ fn a_fault_has_its_file_line_key_and_mend() {
         let error = parse(&EXAMPLE.replace(right, wrong)).unwrap_err().to_string();
         assert!(error.contains(expected) && !error.contains('\n'), "{wrong}: {error}");
     }
+}
+
+#[test]
+fn a_source_that_does_not_fit_its_stream_is_refused() {
+    let cases = [
+        ("sent.from = 'sv'", "`rate` is missing; add `rate = 4000`"),
+        ("sent.from = 'ipref2'", "did you mean `iperf2`?"),
+        ("sent = { from = 'sv', rate = 4000, offset = '30ms' }", "use `clock_offset`"),
+        ("sent = { from = 'iperf3', rate = 1 }", "sent.rate: unknown key"),
+        ("sent.from = 'goose'\nhard = '1ms'", "carries no send time"),
+        ("sent.from = 'goose'\nmatch.udp_dst = 1", "no frame has this together"),
+        ("sent.from = 'iperf2'\nmatch.frame_id = 1", "no frame has this together"),
+        ("sent.from = 'avtp'\nsequence.offset = 1", "has its own sequence numbers"),
+        ("sent = { from = 'cycle', period = '1ms' }\nhard = '1ms'", "only up to 1ms"),
+        ("sent = { from = 'cycle', period = '0s' }", "above zero"),
+        ("match.appid = 1", "say whose it is"),
+        ("sent.from = 'goose'\nmatch.appid = 0x10000", "up to 16 bits"),
+        ("silence = 10", "a duration is a number with a unit"),
+    ];
+    for (keys, expected) in cases {
+        let error = StreamConfig::parse(&format!("name = 'a'\n{keys}")).unwrap_err();
+        assert!(error.contains(expected), "{keys}: {error}");
+    }
+}
+
+#[test]
+fn a_definition_reads_back_as_the_same_stream() {
+    let written = "[[stream]]\nname = 'a \"b\"' # c\nsent.from = 'avtp'\n[stream.match]\n\
+                   vlan_pcp = [\n2, 3,\n]\nstream_id = '00-1B-21-AA-BB-CC-00-01'";
+    let stream = parse(written).unwrap().streams.remove(0);
+    assert_eq!(stream.selector.fields.exact(Field::Metadata), Some(0x001b_21aa_bbcc_0001));
+    assert_eq!(StreamConfig::parse(&stream.definition), Ok(stream));
 }
 
 #[test]

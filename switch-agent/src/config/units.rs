@@ -59,11 +59,39 @@ pub fn duration(text: &str) -> Parsed<u64> {
     }
 }
 
+/// A duration above zero and up to an hour: a period, or a time to wait.
+pub fn short_duration(text: &str) -> Parsed<u64> {
+    let nanos = duration(text)?;
+    if (1..=3_600_000_000_000).contains(&nanos) {
+        Ok(nanos)
+    } else {
+        Err("it has to be above zero, and at most an hour".into())
+    }
+}
+
+/// A size in bytes.
+pub fn size(text: &str) -> Parsed<u64> {
+    const SIZES: [(&str, u64); 7] = [
+        ("B", 1),
+        ("kB", 1000),
+        ("MB", 1_000_000),
+        ("GB", 1_000_000_000),
+        ("KiB", 1 << 10),
+        ("MiB", 1 << 20),
+        ("GiB", 1 << 30),
+    ];
+    let (number, unit) = split_unit(text);
+    match SIZES.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit)) {
+        Some(&(_, bytes)) => scale(number, bytes),
+        None => Err("a size is a number with a unit (kB, MB or GB), such as \"10MB\"".into()),
+    }
+}
+
 /// A duration that may be negative.
 pub fn signed_duration(text: &str) -> Parsed<i64> {
     match text.trim().strip_prefix(['-', '\u{2212}']) {
         Some(magnitude) => duration(magnitude).map(|nanos| -(nanos as i64)),
-        None => duration(text).map(|nanos| nanos as i64),
+        None => duration(text.trim().trim_start_matches('+')).map(|nanos| nanos as i64),
     }
 }
 
@@ -83,6 +111,21 @@ pub fn show_nanos(nanos: u64) -> String {
         }
     );
     format!("{}{name}", text.trim_end_matches('0').trim_end_matches('.'))
+}
+
+/// The next of one, two and five times a power of ten.
+pub fn round_up(value: u64) -> u64 {
+    let power = 10u64.pow(value.max(1).ilog10());
+    [1, 2, 5, 10]
+        .map(|digit| power.saturating_mul(digit))
+        .into_iter()
+        .find(|&round| round >= value)
+        .unwrap_or(value)
+}
+
+/// [`show_nanos`], with a sign if it is negative.
+pub fn show_signed_nanos(nanos: i64) -> String {
+    format!("{}{}", if nanos < 0 { "-" } else { "" }, show_nanos(nanos.unsigned_abs()))
 }
 
 /// A rate in bits a second.
@@ -124,6 +167,18 @@ pub fn datapath_id(text: &str) -> Parsed<u64> {
     let digits = text.trim().trim_start_matches("0x").replace(':', "");
     u64::from_str_radix(&digits, 16)
         .map_err(|_| "a datapath id is up to 16 hexadecimal digits, such as \"1a\"".into())
+}
+
+/// A protocol's stream identity: a number, or its bytes in hexadecimal between colons or dashes.
+pub fn identity(text: &str, bits: u32) -> Parsed<u128> {
+    let value = match text.contains([':', '-']) {
+        true if text.replace([':', '-'], "").len() as u32 != bits / 4 => None,
+        true => u128::from_str_radix(&text.replace([':', '-'], ""), 16).ok(),
+        false => integer(text).ok(),
+    };
+    value
+        .filter(|value| value >> bits == 0)
+        .ok_or(format!("write a number of up to {bits} bits, in decimal or after 0x"))
 }
 
 fn mac(text: &str) -> Parsed<u128> {

@@ -10,11 +10,11 @@ use aya::{
 };
 use bytemuck::{Pod, Zeroable};
 use switch_common::{
-    guard::{Stream, Verdict},
+    guard::{Stream, StreamState},
     maps::*,
 };
 
-use super::{INJECT_PROGRAM, take};
+use super::{INJECT_PROGRAM, Pulses, take};
 use crate::datapath::{Datapath, GRACE, Ruleset, Write};
 
 /// Lets aya copy a value whose safety `bytemuck` has proven.
@@ -43,8 +43,9 @@ pub struct Maps {
     slot_by_number: HashMap<u32, u32>,
     port_counts: PerCpuArray<PortCounts>,
     stream_rules: Rules,
-    streams: Array<Stream>,
-    stream_counts: Array<[u64; Verdict::COUNT]>,
+    streams: HashMap<u32, Stream>,
+    stream_states: HashMap<u32, StreamState>,
+    pub pulses: Pulses,
     losses: HashMap<LossKey, Loss>,
     flow_rules: Rules,
     table_counts: PerCpuArray<TableCounts>,
@@ -66,6 +67,11 @@ struct SkbContext {
 }
 const _: () = assert!(offset_of!(SkbContext, control_block) == 48);
 
+/// Has the guard take `time` for the time, once the programs are loaded to do so.
+pub(super) fn set_test_clock(ebpf: &mut Ebpf, time: u64) -> Result<()> {
+    Ok(take::<Array<u64>>(ebpf, "TEST_CLOCK")?.set(0, Plain(time), 0)?)
+}
+
 impl Maps {
     pub(super) fn new(mut ebpf: Ebpf) -> Result<Self> {
         Ok(Self {
@@ -80,7 +86,8 @@ impl Maps {
                 rules: take(&mut ebpf, "STREAM_RULES")?,
             },
             streams: take(&mut ebpf, "STREAMS")?,
-            stream_counts: take(&mut ebpf, "STREAM_COUNTS")?,
+            stream_states: take(&mut ebpf, "STREAM_STATES")?,
+            pulses: Pulses::map(&ebpf)?,
             losses: take(&mut ebpf, "LOSSES")?,
             flow_rules: Rules {
                 masks: take(&mut ebpf, "FLOW_MASKS")?,
@@ -127,7 +134,11 @@ impl Maps {
             Write::ClearCounter(index) => self.counters.set(index, Plain(Counter::default()), 0),
             Write::Group(id, group) => put(&mut self.groups, id, group),
             Write::Meter(id, meter) => put(&mut self.meters, id, meter),
-            Write::Stream(index, stream) => self.streams.set(index, Plain(stream), 0),
+            Write::Stream(entry, stream) => put(&mut self.streams, entry, stream),
+            Write::AddStreamState(id) => {
+                put(&mut self.stream_states, id, Some(StreamState::zeroed()))
+            }
+            Write::RemoveStreamState(id) => put(&mut self.stream_states, id, None),
         }
     }
 
@@ -210,8 +221,14 @@ impl Datapath for Maps {
         self.sum(&self.port_counts, slot)
     }
 
-    fn stream_counts(&self, index: u32) -> [u64; Verdict::COUNT] {
-        self.read(&self.stream_counts, index)
+    fn stream_state(&self, id: u32) -> StreamState {
+        const BPF_F_LOCK: u64 = 4;
+        self.checked(self.stream_states.get(&Plain(id), BPF_F_LOCK))
+            .map_or(StreamState::zeroed(), |Plain(state)| state)
+    }
+
+    fn pulse(&self, id: u32) -> Pulse {
+        self.pulses.read(id)
     }
 
     fn tally(&self, tally: Tally) -> u64 {

@@ -2,6 +2,7 @@
 
 mod maps;
 pub mod preflight;
+mod pulses;
 
 use std::os::fd::{AsFd, OwnedFd};
 
@@ -12,12 +13,15 @@ use aya::{
     programs::{SchedClassifier, Xdp},
 };
 use aya_log::EbpfLogger;
+use bytemuck::Pod;
 use nix::time::{ClockId, clock_gettime};
+use switch_common::maps::{FrameCopy, STREAM_TABLES};
 
-pub use self::maps::Maps;
+pub use self::{maps::Maps, pulses::Pulses};
 use crate::{
+    config::Config,
     datapath::Time,
-    limits::{Limits, MAX_STREAM_RULES, STREAM_TABLES},
+    limits::{Limits, MAX_STREAM_RULES},
 };
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("TIDEGATE_BPF_OBJECT"));
@@ -37,22 +41,29 @@ pub struct Programs {
 pub struct Rings {
     pub losses: RingBuf<MapData>,
     pub punts: RingBuf<MapData>,
+    pub wakes: RingBuf<MapData>,
+    pub dropped: RingBuf<MapData>,
     pub log: EbpfLogger<&'static dyn log::Log>,
 }
 
+/// Carries the frames that wait for their release.
+pub type HoldRing = RingBuf<MapData>;
+
 /// `frozen_clock`, unless it is zero, is what the guard takes for the time.
-pub fn load(limits: Limits, frozen_clock: u64) -> Result<(Maps, Programs, Rings)> {
+pub fn load(config: &Config, frozen_clock: u64) -> Result<(Maps, Programs, Rings, HoldRing)> {
+    let (limits, uses_test_clock) = (config.limits, u32::from(frozen_clock != 0));
     let mut ebpf = EbpfLoader::new()
         // The programs read no kernel structure, so its many megabytes of types are not needed.
         .btf(None)
         .verifier_log_level(VerifierLogLevel::STATS)
-        .override_global("FROZEN_CLOCK", &frozen_clock, true)
+        .override_global("USES_TEST_CLOCK", &uses_test_clock, true)
         .map_max_entries("FLOW_MASKS", Limits::FLOW_MASKS_LEN)
         .map_max_entries("FLOW_RULES", limits.flows)
         .map_max_entries("STREAM_MASKS", Limits::STREAM_MASKS_LEN)
         .map_max_entries("STREAM_RULES", (STREAM_TABLES * MAX_STREAM_RULES) as u32)
         .map_max_entries("OPS", limits.ops_len())
         .map_max_entries("COUNTERS", limits.counters_len())
+        .map_max_entries("DROP_RING", if config.save_dropped.is_some() { 4 << 20 } else { 1 })
         .load(OBJECT)
         .context("cannot create the eBPF maps")?;
 
@@ -62,12 +73,16 @@ pub fn load(limits: Limits, frozen_clock: u64) -> Result<(Maps, Programs, Rings)
     let tc = load_classifier(&mut ebpf, TC_PROGRAM)?;
     load_classifier(&mut ebpf, INJECT_PROGRAM)?;
 
+    maps::set_test_clock(&mut ebpf, frozen_clock)?;
     let rings = Rings {
         losses: take(&mut ebpf, "LOSS_RING")?,
         punts: take(&mut ebpf, "PUNT_RING")?,
+        wakes: take(&mut ebpf, "WAKE_RING")?,
+        dropped: take(&mut ebpf, "DROP_RING")?,
         log: EbpfLogger::init(&mut ebpf)?,
     };
-    Ok((Maps::new(ebpf)?, Programs { tc, xdp }, rings))
+    let held = take(&mut ebpf, "HOLD_RING")?;
+    Ok((Maps::new(ebpf)?, Programs { tc, xdp }, rings, held))
 }
 
 fn load_classifier(ebpf: &mut Ebpf, name: &'static str) -> Result<OwnedFd> {
@@ -80,12 +95,41 @@ fn take<T: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &'static str) 
     ebpf.take_map(name).context(name)?.try_into().context(name)
 }
 
+/// A record of a ring that carries whole frames.
+pub struct Copied<H> {
+    pub header: H,
+    /// With its tag, wherever the kernel had that.
+    pub frame: Vec<u8>,
+    /// The payload length of each segment, if the frame stands for several; or zero.
+    pub segment_len: usize,
+}
+
+impl<H: Pod> Copied<H> {
+    pub fn parse(record: &[u8]) -> Option<Self> {
+        let (header, rest) = record.split_at_checked(size_of::<H>())?;
+        let (copy, room) = rest.split_at_checked(size_of::<FrameCopy>())?;
+        let FrameCopy { len, hidden_tag, segment_len } = bytemuck::pod_read_unaligned(copy);
+        let (addresses, rest) = room.get(..len as usize)?.split_at_checked(12)?;
+        let tag = hidden_tag.to_be_bytes();
+        Some(Self {
+            header: bytemuck::pod_read_unaligned(header),
+            frame: [addresses, if hidden_tag == 0 { &[] } else { &tag }, rest].concat(),
+            segment_len: segment_len as usize,
+        })
+    }
+}
+
 fn read_clock(clock: ClockId) -> Time {
     clock_gettime(clock).expect("Linux has this clock").into()
 }
 
 pub fn now() -> Time {
     read_clock(ClockId::CLOCK_MONOTONIC)
+}
+
+/// When the monotonic clock was zero, in UTC.
+pub fn boot_time() -> Time {
+    read_clock(ClockId::CLOCK_REALTIME).saturating_sub(now())
 }
 
 /// TAI minus UTC in nanoseconds: whole seconds, and zero until a time daemon sets it.

@@ -9,6 +9,7 @@ use nix::sys::utsname::uname;
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
 
 const CAP_NET_ADMIN: u32 = 12;
+const CAP_NET_RAW: u32 = 13;
 const CAP_SYS_ADMIN: u32 = 21;
 const CAP_PERFMON: u32 = 38;
 const CAP_BPF: u32 = 39;
@@ -41,6 +42,7 @@ pub fn check_privileges() -> Result<()> {
         ("CAP_NET_ADMIN", has(CAP_NET_ADMIN)),
         ("CAP_BPF", has(CAP_BPF) || has(CAP_SYS_ADMIN)),
         ("CAP_PERFMON", has(CAP_PERFMON) || has(CAP_SYS_ADMIN)),
+        ("CAP_NET_RAW", has(CAP_NET_RAW)),
     ];
     let missing: Vec<_> =
         needed.into_iter().filter(|(_, held)| !held).map(|(name, _)| name).collect();

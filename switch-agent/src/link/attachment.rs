@@ -27,6 +27,7 @@ enum Change {
     AddedFilter,
     AttachedXdp,
     MadePromiscuous,
+    Shaped,
     TurnedOff(&'static str),
     /// By a controller; it was `was_up` at first.
     SetAdminState {
@@ -120,6 +121,25 @@ impl Attachment {
         Ok(())
     }
 
+    /// Limits egress to `rate`; or, without one, removes the limit that a dead agent has left.
+    pub async fn shape(&mut self, netlink: &Netlink, name: &str, rate: Option<u64>) -> Result<()> {
+        let Some(rate) = rate else {
+            return if netlink.is_shaped(self.index).await? {
+                Ok(netlink.unshape(self.index).await?)
+            } else {
+                Ok(())
+            };
+        };
+        if let Some(kind) = netlink.foreign_root_qdisc(self.index).await? {
+            bail!("cannot shape {name}: it has a {kind} qdisc of its own; remove that, or `shape`");
+        }
+        self.changes.push(Change::Shaped);
+        netlink
+            .shape(self.index, rate)
+            .await
+            .with_context(|| format!("cannot shape {name} with HTB"))
+    }
+
     async fn attach_xdp(
         &mut self,
         netlink: &Netlink,
@@ -151,8 +171,8 @@ impl Attachment {
                 Some(libc::EOPNOTSUPP) => {
                     anyhow!("its driver has no native XDP, or not with its present settings")
                 }
-                Some(libc::EINVAL | libc::ERANGE) if interface.mtu > 1500 => {
-                    anyhow!("its driver refuses, most likely for the MTU of {}", interface.mtu)
+                Some(libc::EINVAL | libc::ERANGE) if interface.link.mtu > 1500 => {
+                    anyhow!("its driver refuses, most likely for the MTU of {}", interface.link.mtu)
                 }
                 _ => error.into(),
             }
@@ -188,6 +208,7 @@ impl Attachment {
                 }
                 Change::AttachedXdp => netlink.set_xdp(*index, None).await,
                 Change::MadePromiscuous => netlink.set_promiscuous(*index, false).await,
+                Change::Shaped => netlink.unshape(*index).await,
                 Change::TurnedOff(feature) => {
                     Features::of(name).and_then(|features| features.set(feature, true))
                 }

@@ -26,7 +26,7 @@ pub struct Interface {
     /// Whether software is at the other end, as with veth and tap.
     pub is_virtual: bool,
     pub promiscuous: bool,
-    pub mtu: u32,
+
     /// The id of the program on its XDP hook.
     pub xdp_program: Option<u32>,
     pub link: Link,
@@ -49,7 +49,7 @@ impl From<LinkMessage> for Interface {
         for attribute in message.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => interface.name = name,
-                LinkAttribute::Mtu(mtu) => interface.mtu = mtu,
+                LinkAttribute::Mtu(mtu) => interface.link.mtu = mtu,
                 LinkAttribute::Address(address) => {
                     interface.link.address = address.try_into().unwrap_or_default()
                 }

@@ -3,7 +3,7 @@
 //! Rules that differ only in rank have one key in the kernel, which holds the highest of them.
 //! The others wait here.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use switch_common::{
     FlowKey,
@@ -147,6 +147,19 @@ impl Classifier {
             self.indexes.give_back(subtable.index, arena.now);
         } else if lowers_top {
             self.write_link(arena, table, Some(position));
+        }
+    }
+
+    pub fn clear(&mut self, arena: &mut Arena, table: u8) {
+        let subtables = std::mem::take(&mut self.tables[usize::from(table)]);
+        self.write_link(arena, table, None);
+        for subtable in subtables {
+            let values: BTreeSet<_> = subtable.rules.keys().map(|&(value, _)| value).collect();
+            for masked in values {
+                let key = RuleKey { subtable: subtable.index.into(), masked };
+                arena.datapath.write(Write::Rule(self.ruleset, key, None));
+            }
+            self.indexes.give_back(subtable.index, arena.now);
         }
     }
 

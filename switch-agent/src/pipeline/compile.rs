@@ -2,7 +2,7 @@
 
 use openflow::{Action, Field, Instruction, NO_COOKIE, Oxm, port};
 use switch_common::{
-    maps::{Code, GROUP_SLOT, OUTPUT_SLOT, Op, PuntReason},
+    maps::{Code, GROUP_SLOT, OUTPUT_SLOT, Op, PuntReason, queue_class},
     packet::{Anchor, Patch},
 };
 
@@ -124,8 +124,7 @@ fn action(action: &Action, origin: Origin) -> Vec<Op> {
             port => Op::new(Code::Output, port),
         },
         Action::Group(group) => Op::new(Code::Group, group),
-        // Queue n is class 1:n+1, as in Open vSwitch, so that set-ups made for it carry over.
-        Action::SetQueue(queue) => Op::new(Code::SetQueue, (1 << 16) + queue + 1),
+        Action::SetQueue(queue) => Op::new(Code::SetQueue, queue_class(queue)),
         Action::CopyTtlOut => Op::new(Code::CopyTtl, false),
         Action::CopyTtlIn => Op::new(Code::CopyTtl, true),
         Action::DecNwTtl => Op::new(Code::DecrementTtl, false),

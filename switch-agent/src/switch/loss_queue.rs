@@ -11,7 +11,9 @@ const SEPARATE: usize = 256;
 #[derive(Default)]
 pub struct LossQueue {
     separate: VecDeque<LossReport>,
-    merged: BTreeMap<(u32, u32, u8), LossReport>,
+    /// Each with the turn at which it was last added to.
+    merged: BTreeMap<(u32, u32, u8), (u64, LossReport)>,
+    turns: u64,
 }
 
 impl LossQueue {
@@ -20,14 +22,16 @@ impl LossQueue {
             return self.separate.push_back(report);
         }
         let kind = (report.stream_id, report.port, report.reason as u8);
-        report.count += self.merged.get(&kind).map_or(0, |earlier| earlier.count);
-        self.merged.insert(kind, report);
+        report.count += self.merged.get(&kind).map_or(0, |(_, earlier)| earlier.count);
+        self.turns += 1;
+        self.merged.insert(kind, (self.turns, report));
     }
 
     pub fn pop(&mut self) -> Option<LossReport> {
         if self.separate.is_empty() {
-            // All take their turn, so that a busy stream cannot starve the ones sorted after it.
-            self.separate.extend(std::mem::take(&mut self.merged).into_values());
+            // In order, so that the last word on a stream's silence is the true one.
+            let by_turn: BTreeMap<_, _> = std::mem::take(&mut self.merged).into_values().collect();
+            self.separate.extend(by_turn.into_values());
         }
         self.separate.pop_front()
     }

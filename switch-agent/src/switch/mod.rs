@@ -9,21 +9,25 @@ mod multipart;
 mod outbox;
 mod packet_in;
 mod ports;
-mod report;
+mod queues;
+mod reporting;
 mod requests;
 mod roles;
 mod session;
+mod status;
+mod stream_requests;
 mod streams;
 mod table_features;
 mod trace;
+mod watch;
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use bytes::BytesMut;
 use openflow::{
-    ConfigFlags, ErrorCode, HEADER_LEN, Header, Message, Role, SwitchConfig, tidegate::LossReport,
+    ConfigFlags, ErrorCode, HEADER_LEN, Header, Message, SwitchConfig, tidegate::LossReport,
 };
-use switch_common::maps::{Loss, Settings};
+use switch_common::maps::Settings;
 use tracing::debug;
 
 use self::{
@@ -31,14 +35,17 @@ use self::{
     streams::Streams, table_features::TableNames,
 };
 pub use self::{
-    ports::{Link, LinkErrors, PortSpec},
+    ports::{Link, LinkErrors, PortSpec, QueueCounts},
     session::{Peer, SessionId},
 };
 use crate::{
-    config::{Config, FailMode, LossForm},
+    config::{Config, FailMode, units::Parsed},
     datapath::{Datapath, Time, Write},
     pipeline::Pipeline,
 };
+
+/// If the agent misses its ticks for this long, the programs stop giving it frames to release.
+const ALIVE_FOR: Duration = Duration::from_millis(250);
 
 pub struct Switch {
     config: Config,
@@ -59,14 +66,25 @@ pub struct Switch {
     settings: Settings,
     /// What sessions that have ended had shed.
     shed_before: u64,
+    alive_until: Time,
+    saves_dropped: bool,
+    /// Frames that found no room to wait for their release.
+    pub releases_shed: u64,
 }
 
 impl Switch {
     /// Arms the guard. Ports are added afterwards, so that no frame gets past it unjudged.
-    pub fn new(config: Config, datapath_id: u64, datapath: Box<dyn Datapath>, now: Time) -> Self {
-        let mut pipeline = Pipeline::new(datapath, config.limits, now);
-        let streams = Streams::new(&mut pipeline.arena, &config.streams);
-        Self {
+    pub fn new(
+        mut config: Config,
+        datapath_id: u64,
+        datapath: Box<dyn Datapath>,
+        now: Time,
+    ) -> Parsed<Self> {
+        let (mut pipeline, mut streams) =
+            (Pipeline::new(datapath, config.limits, now), Streams::new());
+        streams.load(&mut pipeline.arena, std::mem::take(&mut config.streams))?;
+        Ok(Self {
+            saves_dropped: config.save_dropped.is_some(),
             config,
             datapath_id,
             pipeline,
@@ -82,7 +100,9 @@ impl Switch {
             tai_offset: 0,
             settings: Settings::default(),
             shed_before: 0,
-        }
+            alive_until: Time::ZERO,
+            releases_shed: 0,
+        })
     }
 
     pub fn set_time(&mut self, now: Time) {
@@ -192,32 +212,28 @@ impl Switch {
         self.watchers.get_mut(&id)?.pop()
     }
 
-    pub fn handle_loss(&mut self, loss: &Loss) {
-        let Some(count) = self.losses.take_unreported(loss) else { return };
-        let Some(report) = self.streams.report(loss, count) else { return };
-        let as_packet_in = Message::PacketIn(report.to_packet_in());
-        for (&id, session) in self.sessions.iter_mut().filter(|(_, session)| session.is_open()) {
-            let role = self.roles.of(id);
-            let masked = self.config.loss_form == LossForm::PacketIn
-                && !session.async_config.admits(role, &as_packet_in);
-            if role != Role::Slave && !masked {
-                session.outbox.report(report.clone());
-            }
-        }
-        self.watchers.values_mut().for_each(|queue| queue.push(report.clone()));
-    }
-
     /// Does what is due. `tai_offset` is TAI minus UTC, which a time daemon may change at any time.
     pub fn handle_tick(&mut self, tai_offset: u64) {
         let now = self.now();
-        self.tai_offset = tai_offset;
+        (self.tai_offset, self.alive_until) = (tai_offset, now + ALIVE_FOR);
         self.sessions.values_mut().for_each(|session| session.check_liveness(now));
         self.pipeline.expire();
         self.announce_removals();
         for loss in self.losses.sweep(&*self.pipeline.arena.datapath, now) {
             self.handle_loss(&loss);
         }
+        self.streams.tidy(&mut self.pipeline.arena);
         self.write_settings();
+    }
+
+    /// The file of dropped frames takes no more.
+    pub fn stop_saving_dropped(&mut self) {
+        self.saves_dropped = false;
+        self.write_settings();
+    }
+
+    pub fn stream_name(&self, id: u32) -> &str {
+        self.streams.config(id).map_or("", |stream| &stream.name)
     }
 
     fn reply(&mut self, id: SessionId, xid: u32, message: &Message) {
@@ -254,6 +270,9 @@ impl Switch {
         let standalone = self.is_standalone();
         let settings = Settings {
             tai_offset: self.tai_offset,
+            agent_alive_until: self.alive_until.as_nanos() as u64,
+            stream_table: self.streams.table().into(),
+            save_dropped: self.saves_dropped.into(),
             guarded_priorities: self.streams.priorities(),
             port_slots: self.ports.slots_in_use(),
             learn_on_miss: standalone.into(),

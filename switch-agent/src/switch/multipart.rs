@@ -1,9 +1,8 @@
 //! Statistics and descriptions.
 
 use openflow::{
-    Action, ErrorCode, Header, METER_ALL, Message, MeterFlags, QUEUE_ALL,
+    Action, ErrorCode, Header, METER_ALL, Message, MeterFlags,
     multipart::{Desc, GroupFeatures, MeterFeatures, Part, Reply, Request, TableFeatures},
-    port, tidegate,
 };
 use switch_common::maps::{MAX_BANDS, MAX_GROUPS, MAX_METERS};
 
@@ -79,14 +78,7 @@ impl Switch {
             Request::Table => Reply::Table(self.pipeline.table_stats()),
             Request::PortStats(port) => Reply::PortStats(self.port_stats(port.id)?),
             Request::PortDesc => Reply::PortDesc(self.ports.descriptions()),
-            Request::Queue(filter) => {
-                ensure(
-                    filter.port_no == port::ANY || self.ports.exists(filter.port_no),
-                    ErrorCode::QUEUE_BAD_PORT,
-                )?;
-                ensure(filter.queue_id == QUEUE_ALL, ErrorCode::QUEUE_BAD_QUEUE)?;
-                Reply::Queue(Vec::new())
-            }
+            Request::Queue(filter) => Reply::Queue(self.queue_stats(&filter)?),
             Request::Group(group) => Reply::Group(self.pipeline.group_stats(group.id)),
             Request::GroupDesc => Reply::GroupDesc(self.pipeline.group_descriptions()),
             Request::GroupFeatures => Reply::GroupFeatures(group_features()),
@@ -104,7 +96,7 @@ impl Switch {
                     self.pipeline.limits,
                 ))
             }
-            Request::Experimenter(message) => return Err(tidegate::unknown(&message)),
+            Request::Experimenter(message) => return self.describe_streams(id, xid, &message),
         };
         self.reply_in_parts(id, xid, reply, false);
         Ok(())

@@ -12,11 +12,7 @@ const MAX_DATA_LEN: usize = MAX_MESSAGE_LEN - 66;
 
 impl Switch {
     /// Handles a record of the kernel's ring. The switch has no buffers, so all the frame is sent.
-    pub fn handle_punt(&mut self, punt: &Punt, stored: &[u8]) {
-        let (addresses, rest) = stored.split_at(stored.len().min(12));
-        let tag = punt.hidden_tag.to_be_bytes();
-        let frame = [addresses, if punt.hidden_tag == 0 { &[] } else { &tag }, rest].concat();
-
+    pub fn handle_punt(&mut self, punt: &Punt, frame: Vec<u8>, segment_len: usize) {
         let mut fields = Match::default().with(Field::InPort, punt.in_port);
         for (field, value) in [(Field::Metadata, punt.metadata), (Field::TunnelId, punt.tunnel_id)]
         {
@@ -24,12 +20,12 @@ impl Switch {
                 fields = fields.with(field, value);
             }
         }
-        let reason = match PuntReason::from(punt.reason) {
+        let reason = match PuntReason::from(punt.reason as u8) {
             PuntReason::NoMatch => PacketInReason::NoMatch,
             PuntReason::Action => PacketInReason::Action,
             PuntReason::InvalidTtl => PacketInReason::InvalidTtl,
         };
-        for frame in offload::finish(frame, punt.segment_len.into()) {
+        for frame in offload::finish(frame, segment_len) {
             let total_len = frame.len().try_into().unwrap_or(u16::MAX);
             let mut data = Bytes::from(frame);
             data.truncate(MAX_DATA_LEN);
@@ -37,7 +33,7 @@ impl Switch {
                 buffer_id: NO_BUFFER,
                 total_len,
                 reason,
-                table_id: punt.table,
+                table_id: punt.table as u8,
                 cookie: punt.cookie,
                 fields: fields.clone(),
                 data,

@@ -7,17 +7,14 @@ use openflow::{
     multipart::PortStats,
     port::{self, Config, Description, Features, Reason, State, Status},
 };
-use switch_common::maps::{self, PortCounts};
+use switch_common::maps::{self, PortCounts, QUEUES};
 
 use super::Switch;
 use crate::{
-    config::Hook,
+    config::{Hook, port::DEFAULT_BITS_PER_SECOND},
     datapath::{Time, Write},
     pipeline::{Result, ensure},
 };
-
-/// For a link that does not tell its speed.
-const DEFAULT_BITS_PER_SECOND: u64 = 1_000_000_000;
 
 /// What is fixed for as long as a port exists.
 #[derive(Clone, Debug)]
@@ -31,6 +28,9 @@ pub struct PortSpec {
     pub is_virtual: bool,
     /// In place of the link's own.
     pub bits_per_second: Option<u64>,
+    /// The rate that its egress is limited to.
+    pub shape: Option<u64>,
+    pub trunk: bool,
 }
 
 /// What the kernel says of an interface.
@@ -41,7 +41,18 @@ pub struct Link {
     pub carrier: bool,
     pub bits_per_second: Option<u64>,
     pub takes_xdp_redirects: bool,
+    pub mtu: u32,
     pub errors: LinkErrors,
+    /// If it is shaped.
+    pub queues: [QueueCounts; QUEUES as usize],
+}
+
+/// What a class of the qdisc has sent and dropped.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct QueueCounts {
+    pub packets: u64,
+    pub bytes: u64,
+    pub dropped: u64,
 }
 
 /// The faults that only the driver sees.
@@ -57,11 +68,11 @@ pub struct LinkErrors {
 
 pub struct Port {
     pub spec: PortSpec,
-    link: Link,
+    pub link: Link,
     /// As controllers set it. The link, too, can make it `PORT_DOWN`.
     config: Config,
     slot: u32,
-    added: Time,
+    pub added: Time,
     /// What an earlier port left in the slot's counters.
     baseline: PortCounts,
 }
@@ -106,7 +117,7 @@ impl Port {
     }
 
     fn stored(&self) -> maps::Port {
-        let xdp = self.spec.hook == Hook::Xdp;
+        let (xdp, shaped) = (self.spec.hook == Hook::Xdp, self.spec.shape.is_some());
         let flags = [
             (maps::Port::RECEIVES, !self.config.intersects(Config::PORT_DOWN | Config::NO_RECV)),
             // Carrier is left to the driver, which knows of its return before we do.
@@ -117,7 +128,13 @@ impl Port {
             (maps::Port::HAS_CARRIER, self.link.carrier),
             (maps::Port::PACKET_INS, !self.config.contains(Config::NO_PACKET_IN)),
             (maps::Port::XDP_INGRESS, xdp),
-            (maps::Port::XDP_EGRESS, xdp && self.link.takes_xdp_redirects),
+            // XDP's redirects pass by the qdisc, and get no stamp.
+            (
+                maps::Port::XDP_EGRESS,
+                xdp && self.link.takes_xdp_redirects && !shaped && !self.spec.trunk,
+            ),
+            (maps::Port::SHAPED, shaped),
+            (maps::Port::TRUNK, self.spec.trunk),
             (maps::Port::PEER_OFFLOADS, self.spec.is_virtual),
         ];
         maps::Port {
@@ -125,6 +142,7 @@ impl Port {
             number: self.spec.number,
             ifindex: self.spec.ifindex,
             slot: self.slot,
+            mtu: self.link.mtu.try_into().unwrap_or(u16::MAX),
             flags: flags.iter().filter(|(_, set)| *set).map(|(flag, _)| flag).sum(),
         }
     }
@@ -252,7 +270,8 @@ impl Switch {
             rx_bytes: now.rx.bytes.wrapping_sub(before.rx.bytes),
             tx_bytes: now.tx.bytes.wrapping_sub(before.tx.bytes),
             rx_dropped: now.rx.dropped.wrapping_sub(before.rx.dropped),
-            tx_dropped: now.tx.dropped.wrapping_sub(before.tx.dropped),
+            tx_dropped: now.tx.dropped.wrapping_sub(before.tx.dropped)
+                + port.link.queues.iter().map(|queue| queue.dropped).sum::<u64>(),
             rx_errors: errors.rx,
             tx_errors: errors.tx,
             rx_frame_err: errors.frame,

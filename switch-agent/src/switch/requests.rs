@@ -4,7 +4,6 @@ use openflow::{
     Capabilities, ConfigFlags, ErrorCode, Features, Header, Message, QueueConfigReply, Role,
     RoleMessage, TABLE_ALL, TableMod,
     multipart::{Part, Request},
-    port, tidegate,
 };
 use switch_common::maps::TABLES;
 use tracing::{debug, info};
@@ -18,6 +17,7 @@ fn is_write(message: &Message) -> bool {
         Message::MultipartRequest(Part { body: Request::TableFeatures(tables), .. }) => {
             !tables.is_empty()
         }
+        Message::Experimenter(message) => super::stream_requests::is_write(message),
         Message::PacketOut(_)
         | Message::FlowMod(_)
         | Message::GroupMod(_)
@@ -42,16 +42,11 @@ impl Switch {
             // Every earlier message has reached the kernel by now.
             Message::BarrierRequest => Message::BarrierReply,
             Message::RoleRequest(request) => Message::RoleReply(self.change_role(id, request)?),
-            Message::QueueConfigRequest(request) => {
-                ensure(
-                    request.port == port::ANY || self.ports.exists(request.port),
-                    ErrorCode::QUEUE_BAD_PORT,
-                )?;
-                Message::QueueConfigReply(QueueConfigReply {
-                    port: request.port,
-                    queues: Vec::new(),
-                })
-            }
+            Message::QueueConfigRequest(request) => Message::QueueConfigReply(QueueConfigReply {
+                port: request.port,
+                queues: self.queues(request.port)?,
+            }),
+            Message::Experimenter(message) => return self.change_stream(id, header.xid, &message),
             Message::MultipartRequest(part) => {
                 let Some(request) = session.reassembly.add(header, part)? else { return Ok(()) };
                 return self.handle_multipart(id, header.xid, request);
@@ -87,7 +82,7 @@ impl Switch {
                 self.switch_config = config;
                 self.write_settings();
             }
-            Message::Experimenter(message) => return Err(tidegate::unknown(&message)),
+
             Message::Error(error) => debug!("a controller reports {}", error.code),
             Message::Hello(_) | Message::EchoReply(_) => {}
             _ => return Err(ErrorCode::BAD_TYPE),
@@ -105,7 +100,8 @@ impl Switch {
             capabilities: Capabilities::FLOW_STATS
                 | Capabilities::TABLE_STATS
                 | Capabilities::PORT_STATS
-                | Capabilities::GROUP_STATS,
+                | Capabilities::GROUP_STATS
+                | Capabilities::QUEUE_STATS,
         }
     }
 
@@ -117,8 +113,8 @@ impl Switch {
             if role != before {
                 info!(
                     "{} is now {}",
-                    super::report::peer_name(&session.peer, &self.config),
-                    super::report::role_name(role)
+                    super::status::peer_name(&session.peer, &self.config),
+                    super::status::role_name(role)
                 );
                 if role == Role::Slave {
                     session.outbox.demote();

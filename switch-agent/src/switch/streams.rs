@@ -1,80 +1,231 @@
-//! The streams that the guard knows.
+//! The streams that the guard knows, and changing them while frames are judged.
+//!
+//! The kernel has two tables of streams. Adding a last stream, or deleting one, is a change to the
+//! table in force that each frame sees whole. Any other change is built in the spare table, which
+//! then takes over in one write. A stream keeps its id and its counts as long as its name.
 
-use bytes::Bytes;
-use openflow::tidegate::{LossFlags, LossReason, LossReport};
+use std::collections::{BTreeMap, HashMap, HashSet};
+
 use switch_common::{
-    guard::{REAL_TIME_PRIORITY, Verdict},
-    maps::{END, Loss, Rule},
+    guard::{REAL_TIME_PRIORITY, Stream},
+    maps::{END, MAX_STREAMS, Rule, STREAM_IDS, STREAM_TABLES, stream_entry},
 };
 
+use super::watch::Watch;
 use crate::{
-    config::StreamConfig,
-    datapath::{Ruleset, Write},
-    limits::{Limits, STREAM_TABLES},
-    pipeline::{arena::Arena, classifier::Classifier},
+    config::{Room, StreamConfig, units::Parsed},
+    datapath::{GRACE, Ruleset, Time, Write},
+    limits::{Limits, MAX_STREAM_RULES},
+    pipeline::{arena::Arena, classifier::Classifier, pool::Pool},
 };
+
+/// Who has defined a stream. A reload replaces those of the file, and leaves the others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    File,
+    Controller,
+}
+
+pub struct Entry {
+    pub config: StreamConfig,
+    pub owner: Owner,
+    pub watch: Watch,
+    /// Of those that match a frame, the highest judges it.
+    rank: u32,
+}
+
+/// What is out of force, but may still be in use by a frame.
+#[derive(Default)]
+struct Leftovers {
+    /// The first tidying after the latest change. The change's own time is that of its start, and
+    /// a large one takes long.
+    since: Option<Time>,
+    spare_table: bool,
+    settings: Vec<u32>,
+    /// Their last losses may be yet to report.
+    streams: HashMap<u32, StreamConfig>,
+}
 
 pub struct Streams {
-    /// By index in the kernel's maps.
-    all: Vec<StreamConfig>,
+    by_id: BTreeMap<u32, Entry>,
+    ids_by_name: HashMap<String, u32>,
+    classifier: Classifier,
+    ids: Pool,
+    table: u8,
+    lowest_rank: u32,
+    /// How many streams list each priority.
+    priorities: [usize; 9],
+    leftovers: Leftovers,
 }
 
 impl Streams {
-    /// The configuration has been checked against the limits.
-    pub fn new(arena: &mut Arena, streams: &[StreamConfig]) -> Self {
-        let mut classifier =
-            Classifier::new(Ruleset::Streams, STREAM_TABLES, Limits::STREAM_MASKS_LEN);
-        for (stream, entry) in streams.iter().zip(0..) {
-            arena.datapath.write(Write::Stream(entry, stream.guard));
-            for pattern in stream.patterns() {
-                // The first stream that matches judges the frame.
-                classifier.insert(
-                    arena,
-                    0,
-                    &pattern,
-                    Rule { rank: u32::MAX - entry, entry, program: END },
-                );
-            }
+    pub fn new() -> Self {
+        Self {
+            by_id: BTreeMap::new(),
+            ids_by_name: HashMap::new(),
+            classifier: Classifier::new(Ruleset::Streams, STREAM_TABLES, Limits::STREAM_MASKS_LEN),
+            ids: Pool::new(0..STREAM_IDS as u32),
+            table: 0,
+            lowest_rank: u32::MAX,
+            priorities: [0; 9],
+            leftovers: Leftovers::default(),
         }
-        Self { all: streams.to_vec() }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (u32, &StreamConfig)> {
-        (0..).zip(&self.all)
+    /// In the order in which they are tried.
+    pub fn in_order(&self) -> Vec<(u32, &Entry)> {
+        let mut all: Vec<_> = self.by_id.iter().map(|(&id, entry)| (id, entry)).collect();
+        all.sort_unstable_by_key(|(_, entry)| std::cmp::Reverse(entry.rank));
+        all
     }
 
-    pub fn get(&self, index: u32) -> Option<&StreamConfig> {
-        self.all.get(index as usize)
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = (u32, &mut Entry)> {
+        self.by_id.iter_mut().map(|(&id, entry)| (id, entry))
+    }
+
+    pub fn get_mut(&mut self, id: u32) -> Option<&mut Entry> {
+        self.by_id.get_mut(&id)
+    }
+
+    /// A stream that is in force, or has just been.
+    pub fn config(&self, id: u32) -> Option<&StreamConfig> {
+        self.by_id.get(&id).map(|entry| &entry.config).or_else(|| self.leftovers.streams.get(&id))
+    }
+
+    pub fn named(&self, name: &str) -> Parsed<(u32, &Entry)> {
+        let id = self.ids_by_name.get(name).ok_or(format!("no stream is named {name:?}"))?;
+        Ok((*id, &self.by_id[id]))
+    }
+
+    /// The table in force, which the caller has to tell the kernel after each change.
+    pub fn table(&self) -> u8 {
+        self.table
     }
 
     /// The priorities that the guard looks at. Frames of all others skip it.
     pub fn priorities(&self) -> u32 {
-        self.all.iter().fold(1 << REAL_TIME_PRIORITY, |set, stream| set | stream.priorities)
+        let listed = (0..9).filter(|&priority| self.priorities[priority] != 0);
+        listed.fold(1 << REAL_TIME_PRIORITY, |set, priority| set | 1 << priority)
     }
 
-    pub fn report(&self, loss: &Loss, count: u64) -> Option<LossReport> {
-        let stream = self.get(loss.key.stream)?;
-        let reason = match Verdict::from(loss.key.verdict as u8) {
-            Verdict::Early => LossReason::Early,
-            Verdict::Hard => LossReason::Hard,
-            Verdict::Idle => LossReason::Idle,
-            Verdict::Passed | Verdict::Untimed => return None,
-        };
-        let mut flags = LossFlags::empty();
-        flags.set(LossFlags::HAS_SEQUENCE, loss.has_sequence != 0);
-        flags.set(LossFlags::FORWARDED, stream.guard.report_only != 0);
-        let headers: &[u8] = bytemuck::bytes_of(&loss.headers);
-        Some(LossReport {
-            stream_id: loss.key.stream,
-            port: loss.key.port,
-            reason,
-            flags,
-            frame_len: loss.frame_len,
-            count,
-            lateness_ns: loss.lateness,
-            sequence: loss.sequence,
-            stream: stream.name.as_str().into(),
-            headers: Bytes::copy_from_slice(&headers[..headers.len().min(loss.frame_len as usize)]),
-        })
+    /// Puts `file` first, and after it the controllers' streams that have other names.
+    pub fn load(&mut self, arena: &mut Arena, file: Vec<StreamConfig>) -> Parsed<()> {
+        let names: HashSet<_> = file.iter().map(|stream| stream.name.clone()).collect();
+        let mut kept = self.definitions();
+        kept.retain(|(stream, owner)| *owner == Owner::Controller && !names.contains(&stream.name));
+        let file = file.into_iter().map(|stream| (stream, Owner::File));
+        self.replace_all(arena, file.chain(kept).collect())
+    }
+
+    /// Adds a controller's stream after all others, or in the place of the one with its name.
+    pub fn add(&mut self, arena: &mut Arena, stream: StreamConfig) -> Parsed<()> {
+        let patterns = stream.selector.patterns();
+        let fits_in_place = !self.ids_by_name.contains_key(&stream.name)
+            && self.by_id.len() + self.leftovers.streams.len() < MAX_STREAMS
+            && self.classifier.len(self.table) + patterns.len() <= MAX_STREAM_RULES
+            && self.classifier.has_room_for(self.table, &patterns[0].mask)
+            && self.lowest_rank > 1;
+        if fits_in_place {
+            self.insert(arena, stream, Owner::Controller, None);
+            return Ok(());
+        }
+        let mut all = self.definitions();
+        match all.iter_mut().find(|(known, _)| known.name == stream.name) {
+            Some(known) => *known = (stream, Owner::Controller),
+            None => all.push((stream, Owner::Controller)),
+        }
+        self.replace_all(arena, all)
+    }
+
+    pub fn delete(&mut self, arena: &mut Arena, name: &str) -> Parsed<()> {
+        let (id, _) = self.named(name)?;
+        self.ids_by_name.remove(name);
+        let Some(Entry { config, rank, .. }) = self.by_id.remove(&id) else { return Ok(()) };
+        for pattern in config.selector.patterns() {
+            self.classifier.remove(arena, self.table, &pattern, rank);
+        }
+        self.count_priorities(&config, -1);
+        self.leftovers.since = None;
+        self.leftovers.settings.push(stream_entry(id, self.table));
+        self.leftovers.streams.insert(id, config);
+        Ok(())
+    }
+
+    /// Removes from the kernel what no frame can be using any more.
+    pub fn tidy(&mut self, arena: &mut Arena) {
+        if arena.now >= *self.leftovers.since.get_or_insert(arena.now) + GRACE {
+            self.remove_leftovers(arena);
+        }
+    }
+
+    fn definitions(&self) -> Vec<(StreamConfig, Owner)> {
+        self.in_order().into_iter().map(|(_, entry)| (entry.config.clone(), entry.owner)).collect()
+    }
+
+    fn replace_all(&mut self, arena: &mut Arena, all: Vec<(StreamConfig, Owner)>) -> Parsed<()> {
+        let mut room = Room::default();
+        all.iter().try_for_each(|(stream, _)| room.take(stream))?;
+        if !self.leftovers.settings.is_empty() {
+            arena.datapath.wait_for_frames();
+        }
+        self.remove_leftovers(arena);
+
+        let (mut old, old_ids) =
+            (std::mem::take(&mut self.by_id), std::mem::take(&mut self.ids_by_name));
+        let settings = old.keys().map(|&id| stream_entry(id, self.table)).collect();
+        (self.table, self.lowest_rank, self.priorities) = (1 - self.table, u32::MAX, [0; 9]);
+        for (stream, owner) in all {
+            let earlier = old_ids.get(&stream.name).and_then(|id| old.remove_entry(id));
+            self.insert(arena, stream, owner, earlier.map(|(id, entry)| (id, entry.watch)));
+        }
+        let streams = old.into_iter().map(|(id, entry)| (id, entry.config)).collect();
+
+        self.leftovers = Leftovers { since: None, spare_table: true, settings, streams };
+        Ok(())
+    }
+
+    /// Puts a stream last in `self.table`.
+    fn insert(
+        &mut self,
+        arena: &mut Arena,
+        config: StreamConfig,
+        owner: Owner,
+        earlier: Option<(u32, Watch)>,
+    ) {
+        let (id, watch) = earlier.unwrap_or_else(|| {
+            let id = self.ids.take(arena.now, &mut *arena.datapath);
+            arena.datapath.write(Write::AddStreamState(id));
+            (id, Watch::default())
+        });
+        let entry = stream_entry(id, self.table);
+        arena.datapath.write(Write::Stream(entry, Some(Stream { id, ..config.guard })));
+        self.lowest_rank -= 1;
+        let rank = self.lowest_rank;
+        for pattern in config.selector.patterns() {
+            self.classifier.insert(arena, self.table, &pattern, Rule { rank, entry, program: END });
+        }
+        self.count_priorities(&config, 1);
+        self.ids_by_name.insert(config.name.clone(), id);
+        self.by_id.insert(id, Entry { config, owner, watch, rank });
+    }
+
+    fn count_priorities(&mut self, stream: &StreamConfig, change: isize) {
+        for (priority, count) in self.priorities.iter_mut().enumerate() {
+            if stream.selector.priorities >> priority & 1 != 0 {
+                *count = count.saturating_add_signed(change);
+            }
+        }
+    }
+
+    fn remove_leftovers(&mut self, arena: &mut Arena) {
+        let Leftovers { spare_table, settings, streams, .. } = std::mem::take(&mut self.leftovers);
+        if spare_table {
+            self.classifier.clear(arena, 1 - self.table);
+        }
+        settings.into_iter().for_each(|entry| arena.datapath.write(Write::Stream(entry, None)));
+        for id in streams.into_keys() {
+            arena.datapath.write(Write::RemoveStreamState(id));
+            self.ids.give_back(id, arena.now);
+        }
     }
 }

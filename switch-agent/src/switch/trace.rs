@@ -50,13 +50,12 @@ impl Switch {
             }
             TraceKind::Unjudged => Step::Unjudged { why: "no stream matches".into() },
             TraceKind::Judged => {
-                let (stream, verdict) = (self.streams.get(id), Verdict::from(detail as u8));
+                let (stream, verdict) = (self.streams.config(id), Verdict::from(detail as u8));
                 Step::Guard {
                     stream: stream.map(|stream| stream.name.clone()).unwrap_or_default(),
-                    verdict: format!("{verdict:?}").to_lowercase(),
+                    verdict: verdict.name().into(),
                     lateness_ns: step.value,
-                    dropped: verdict.is_loss()
-                        && stream.is_some_and(|stream| stream.guard.report_only == 0),
+                    dropped: stream.is_some_and(|stream| stream.guard.drops(verdict)),
                 }
             }
             TraceKind::Lookup => {

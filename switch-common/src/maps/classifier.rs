@@ -15,8 +15,6 @@ pub const TABLES: usize = 254;
 pub const MAX_MASKS_PER_TABLE: usize = 256;
 /// The most subtables in all flow tables together: 64 each for 64 tables, twice over.
 pub const MAX_FLOW_MASKS: usize = 8192;
-/// The most streams.
-pub const MAX_STREAMS: usize = 16_384;
 
 /// A link in a table's list. The first links of the array head the tables, and have no rules.
 #[repr(C)]
@@ -46,7 +44,7 @@ pub struct RuleKey {
 pub struct Rule {
     /// The highest wins. It starts at one, so that zero can stand for no match.
     pub rank: u32,
-    /// A flow's [`Counter`](super::Counter), or a stream's index.
+    /// A flow's [`Counter`](super::Counter), or a stream's [`stream_entry`](super::stream_entry).
     pub entry: u32,
     /// A flow's first [`Op`](super::Op).
     pub program: u32,

@@ -18,7 +18,7 @@ pub const LOSS_INTERVAL_NS: u64 = 20_000_000;
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
 pub struct LossKey {
-    /// The stream's index.
+    /// The stream's id.
     pub stream: u32,
     /// The OpenFlow number of the ingress port.
     pub port: u32,
@@ -63,10 +63,48 @@ pub enum PuntReason {
     InvalidTtl,
 }
 
-/// The longest frame that can go to the controllers: the most that segmentation offload makes.
-pub const MAX_PUNT_LEN: usize = 65_536 + 64;
+/// The longest frame that can go to the agent: the most that segmentation offload makes.
+pub const MAX_COPY_LEN: usize = 65_536 + 64;
 
-/// Precedes a frame for the controllers in the ring.
+/// Precedes a frame in a ring, and follows a [`Punt`], [`Held`] or [`Dropped`].
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct FrameCopy {
+    /// How many of the bytes that follow belong to the frame.
+    pub len: u32,
+    /// The type and control information of a tag that those bytes lack, or zero.
+    pub hidden_tag: u32,
+    /// The payload length of each segment, if the frame stands for several; or zero.
+    pub segment_len: u64,
+}
+
+/// A frame that is ready to leave, but ahead of its time.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Held {
+    /// When it may leave, on the monotonic clock.
+    pub due: u64,
+    /// Its stream's id.
+    pub stream: u64,
+    /// The interface that it leaves by.
+    pub ifindex: u32,
+    /// The class of the egress qdisc, or zero.
+    pub class: u32,
+}
+
+/// A frame that the guard has dropped.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Dropped {
+    /// When, in UTC.
+    pub time: u64,
+    /// By how much it missed its bound.
+    pub lateness: i64,
+    /// Where and why.
+    pub key: LossKey,
+}
+
+/// A frame for the controllers.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 pub struct Punt {
@@ -78,16 +116,10 @@ pub struct Punt {
     pub tunnel_id: u64,
     /// The OpenFlow number of the ingress port.
     pub in_port: u32,
-    /// How many of the bytes that follow belong to the frame.
-    pub len: u32,
-    /// The type and control information of a tag that those bytes lack, or zero.
-    pub hidden_tag: u32,
-    /// The payload length of each segment, if the frame stands for several; or zero.
-    pub segment_len: u16,
     /// The last table that it was looked up in.
-    pub table: u8,
+    pub table: u16,
     /// A [`PuntReason`].
-    pub reason: u8,
+    pub reason: u16,
 }
 
 /// How much of an injected frame is passed with the system call, which takes less than a page.

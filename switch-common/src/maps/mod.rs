@@ -6,12 +6,14 @@ mod classifier;
 mod events;
 mod ports;
 mod program;
+mod streams;
 
 use bytemuck::{Pod, Zeroable};
 pub use classifier::*;
 pub use events::*;
 pub use ports::*;
 pub use program::*;
+pub use streams::*;
 
 /// The index that ends a list. No list's element is ever stored there.
 pub const END: u32 = 0;
@@ -22,16 +24,22 @@ pub const END: u32 = 0;
 pub struct Settings {
     /// TAI minus UTC, in nanoseconds.
     pub tai_offset: u64,
+    /// Until when the agent can be counted on to release frames, on the monotonic clock.
+    pub agent_alive_until: u64,
     /// The [`priority_bit`](crate::guard::priority_bit)s of the frames that the guard looks at.
     pub guarded_priorities: u32,
     /// One more than the highest port slot in use.
     pub port_slots: u32,
     /// Non-zero to switch like a learning bridge what table 0 does not match.
-    pub learn_on_miss: u16,
+    pub learn_on_miss: u8,
     /// Non-zero to switch everything like a learning bridge, whatever the tables hold.
-    pub bypass_tables: u16,
+    pub bypass_tables: u8,
     /// Non-zero to drop IP fragments.
-    pub drop_fragments: u32,
+    pub drop_fragments: u8,
+    /// Non-zero to send the agent the frames that the guard drops.
+    pub save_dropped: u8,
+    /// Which of the two tables of streams is in force.
+    pub stream_table: u32,
 }
 
 /// Counts that belong to no port, table or stream. The discriminant indexes their map.
@@ -56,9 +64,15 @@ pub enum Tally {
     EditFailed,
     /// Frames dropped after [`MAX_STEPS`].
     OutOfSteps,
+    /// Frames that crossed a trunk without their stamp, for want of room.
+    Unstamped,
+    /// Frames dropped on their way to wait for their release, since the ring was full.
+    HoldRingFull,
+    /// Dropped frames that were not saved, since their ring was full.
+    DropsUnsaved,
 }
 
 impl Tally {
     /// How many tallies there are.
-    pub const COUNT: usize = 9;
+    pub const COUNT: usize = 12;
 }

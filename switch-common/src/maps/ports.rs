@@ -9,6 +9,16 @@ pub const MAX_STATIONS: usize = 8192;
 /// How long a learned address holds without a frame from it.
 pub const STATION_LIFETIME_NS: u64 = 300 * 1_000_000_000;
 
+/// The queues of a shaped port. A higher one goes first.
+pub const QUEUES: u32 = 8;
+/// The queue of real-time frames, unless a flow chooses another. Elastic frames have queue 0.
+pub const REAL_TIME_QUEUE: u32 = QUEUES - 1;
+
+/// The handle of a queue's class: 1:n+1, as in Open vSwitch, so that set-ups made for it carry over.
+pub const fn queue_class(queue: u32) -> u32 {
+    (1 << 16) + queue + 1
+}
+
 /// A port, stored at its slot. An empty slot is all zero.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
@@ -22,28 +32,34 @@ pub struct Port {
     /// Its own index, and that of its counters.
     pub slot: u32,
     /// The constants below.
-    pub flags: u32,
+    pub flags: u16,
+    /// Its MTU, or the most that fits here.
+    pub mtu: u16,
 }
 
 impl Port {
     /// Frames from it are accepted.
-    pub const RECEIVES: u32 = 1 << 0;
+    pub const RECEIVES: u16 = 1 << 0;
     /// It is up, and frames may be sent to it.
-    pub const FORWARDS: u32 = 1 << 1;
+    pub const FORWARDS: u16 = 1 << 1;
     /// Frames from it may cause packet-ins.
-    pub const PACKET_INS: u32 = 1 << 2;
+    pub const PACKET_INS: u16 = 1 << 2;
     /// XDP sees its frames before TC does.
-    pub const XDP_INGRESS: u32 = 1 << 3;
+    pub const XDP_INGRESS: u16 = 1 << 3;
     /// XDP can redirect to it.
-    pub const XDP_EGRESS: u32 = 1 << 4;
+    pub const XDP_EGRESS: u16 = 1 << 4;
     /// Its peer may keep the VLAN tag or an unfinished checksum in metadata that XDP cannot see.
-    pub const PEER_OFFLOADS: u32 = 1 << 5;
+    pub const PEER_OFFLOADS: u16 = 1 << 5;
     /// Its link had carrier when the agent last heard.
-    pub const HAS_CARRIER: u32 = 1 << 6;
+    pub const HAS_CARRIER: u16 = 1 << 6;
+    /// It leads to another Tidegate: frames keep their stamps on it, and their stamps are believed.
+    pub const TRUNK: u16 = 1 << 7;
+    /// It has our qdisc, with a class for real-time frames.
+    pub const SHAPED: u16 = 1 << 8;
 
     /// Whether `flag` is set.
     #[inline(always)]
-    pub const fn has(&self, flag: u32) -> bool {
+    pub const fn has(&self, flag: u16) -> bool {
         self.flags & flag != 0
     }
 }

@@ -13,6 +13,8 @@ mod tags;
 mod tests;
 mod ttl;
 
+use core::ops::Range;
+
 use bytemuck::{Pod, Zeroable};
 pub use checksum::fold;
 pub use patch::{Anchor, Patch};
@@ -89,9 +91,15 @@ pub struct Snapshot {
 impl Packet {
     /// Copies and parses a frame that is at hand as a whole.
     pub fn from_frame(frame: &[u8]) -> Self {
+        Self::from_start(frame, frame.len())
+    }
+
+    /// Copies and parses a frame of `len` bytes, of which only `start` may be at hand.
+    pub fn from_start(start: &[u8], len: usize) -> Self {
         let mut packet = Self::zeroed();
-        let copied = frame.len().min(WINDOW);
-        packet.receive(frame.len())[..copied].copy_from_slice(&frame[..copied]);
+        let copied = start.len().min(len).min(WINDOW);
+        packet.receive(len)[..copied].copy_from_slice(&start[..copied]);
+        packet.extent.end = (HEADROOM + copied) as u32;
         packet.parse();
         packet
     }
@@ -159,13 +167,10 @@ impl Packet {
         (self.layout.payload_end as usize).saturating_sub(self.start())
     }
 
-    /// The frame offset of `len` bytes at `offset` in the payload, if the payload has them.
-    ///
-    /// The payload is that of UDP; or, in a frame that is not IP, all after the EtherType.
+    /// Where the payload lies: that of UDP; or, in a frame that is not IP, all after the EtherType.
     #[inline(always)]
-    pub fn payload_field(&self, offset: usize, len: usize) -> Option<usize> {
-        let field = self.offset_of(self.layout.payload)? + offset;
-        (field + len <= self.payload_end()).then_some(field)
+    pub fn payload(&self) -> Range<usize> {
+        self.offset_of(self.layout.payload).map_or(0..0, |start| start..self.payload_end())
     }
 
     /// Keeps the frame's bytes for [`restore`](Self::restore).

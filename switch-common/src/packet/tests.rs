@@ -36,7 +36,7 @@ proptest! {
         reused.parse();
         let fresh = Packet::from_frame(short);
         prop_assert_eq!(reused.key, fresh.key);
-        prop_assert_eq!(reused.payload_field(0, 1), fresh.payload_field(0, 1));
+        prop_assert_eq!(reused.payload(), fresh.payload());
         prop_assert!(fresh.payload_end() <= short.len());
     }
 

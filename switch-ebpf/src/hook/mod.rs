@@ -16,6 +16,9 @@ pub trait Hook: Copy {
     /// The type and control information of a VLAN tag that is kept beside the frame, or zero.
     fn hidden_tag(self) -> u32;
 
+    /// The payload length of each segment, if the frame stands for several; or zero.
+    fn segment_len(self) -> u32;
+
     /// Copies `len` bytes from `offset`. It fails, and reads nothing, if the frame ends before.
     fn load(self, offset: usize, into: &mut [u8], len: u32) -> bool;
 
@@ -24,6 +27,12 @@ pub trait Hook: Copy {
 
     /// Does what `machine.request` asks.
     fn serve(self, machine: &mut Machine);
+
+    /// See [`guard::read_payload`](crate::guard::read_payload).
+    fn read_payload(self, machine: &mut Machine);
+
+    /// See [`loss::save`](crate::loss::save).
+    fn save_dropped(self, machine: &mut Machine);
 }
 
 /// The zeros to append so that a pop does not leave the frame too short for Ethernet.
@@ -34,9 +43,10 @@ fn padding_for(packet: &Packet) -> usize {
 
 /// Declares an exported function on a hook and its machine; see `verified_alone`.
 macro_rules! verified_alone_on {
-    ($context:ty, fn $name:ident($hook:ident: $wrapper:ident, $machine:ident: &mut Machine) -> bool $body:block) => {
-        #[inline(always)]
-        fn $name($hook: $wrapper, $machine: &mut Machine) -> bool {
+    ($context:ty, $(#[$meta:meta])* $vis:vis fn $name:ident($hook:ident: $wrapper:ident, $machine:ident: &mut Machine) -> bool $body:block) => {
+        $(#[$meta])*
+#[inline(always)]
+$vis fn $name($hook: $wrapper, $machine: &mut Machine) -> bool {
             #[unsafe(export_name = concat!("tidegate_", stringify!($name)))]
             #[inline(never)]
             extern "C" fn $name(context: *mut $context, lane: u32) -> i32 {
@@ -50,4 +60,22 @@ macro_rules! verified_alone_on {
         }
     };
 }
-use verified_alone_on;
+pub(crate) use verified_alone_on;
+
+/// Implements a method of [`Hook`] by generic code, which is verified alone under `$name`.
+macro_rules! shared_method {
+    ($context:ty, $wrapper:ident, $method:ident as $name:ident => $shared:path) => {
+        #[inline(always)]
+        fn $method(self, machine: &mut Machine) {
+            verified_alone_on!(
+                $context,
+                fn $name(hook: $wrapper, machine: &mut Machine) -> bool {
+                    $shared(hook, machine);
+                    true
+                }
+            );
+            $name(self, machine);
+        }
+    };
+}
+use shared_method;

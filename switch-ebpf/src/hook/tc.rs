@@ -16,9 +16,11 @@ use switch_common::{
     protocol::{ETH_HEADER_LEN, eth_type},
 };
 
-use super::{Hook, padding_for, verified_alone_on};
+use super::{Hook, padding_for, shared_method, verified_alone_on};
 use crate::{
+    guard,
     kernel::{bounded, repeat},
+    loss,
     machine::{Checksum, Machine},
     maps::{self, INJECTED_TAIL},
     output,
@@ -40,12 +42,6 @@ impl Tc {
     #[inline(always)]
     pub fn ifindex(self) -> u32 {
         field!(self, ifindex)
-    }
-
-    /// The payload length of each segment, if the frame stands for several.
-    #[inline(always)]
-    pub fn segment_len(self) -> u16 {
-        field!(self, gso_size) as u16
     }
 
     #[inline(always)]
@@ -103,7 +99,13 @@ impl Tc {
 
     /// Writes the first `len` of `bytes`, or all that there are.
     #[inline(always)]
-    fn store<const N: usize>(self, offset: usize, bytes: &[u8; N], len: usize, flags: u32) -> bool {
+    pub fn store<const N: usize>(
+        self,
+        offset: usize,
+        bytes: &[u8; N],
+        len: usize,
+        flags: u32,
+    ) -> bool {
         bounded(len.min(N), N).is_none_or(|len| {
             // SAFETY: `bytes` has at least `len` bytes, and no pointer into the frame is held.
             unsafe {
@@ -115,7 +117,7 @@ impl Tc {
 
     /// Trims the frame's end, or appends zeros.
     #[inline(always)]
-    fn set_len(self, len: usize) -> bool {
+    pub fn set_len(self, len: usize) -> bool {
         // SAFETY: the context is the program's, and no pointer into the frame is held.
         unsafe { bpf_skb_change_tail(self.0, len as u32, 0) == 0 }
     }
@@ -218,18 +220,14 @@ impl Hook for Tc {
     }
 
     #[inline(always)]
-    fn serve(self, machine: &mut Machine) {
-        serve_on_tc(self, machine);
+    fn segment_len(self) -> u32 {
+        field!(self, gso_size)
     }
-}
 
-verified_alone_on!(
-    __sk_buff,
-    fn serve_on_tc(hook: Tc, machine: &mut Machine) -> bool {
-        output::serve_tc(hook, machine);
-        true
-    }
-);
+    shared_method!(__sk_buff, Tc, serve as serve_on_tc => output::serve_tc);
+    shared_method!(__sk_buff, Tc, read_payload as read_payload_on_tc => guard::read_payload);
+    shared_method!(__sk_buff, Tc, save_dropped as save_dropped_on_tc => loss::save);
+}
 
 // The outermost tag ends up hidden, where drivers and segmentation offload expect it. Only the
 // front of the frame moves, so that an offloaded checksum's offsets stay true.

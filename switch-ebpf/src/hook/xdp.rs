@@ -10,8 +10,8 @@ use aya_ebpf::{
 };
 use switch_common::{maps::Tally, packet::WINDOW};
 
-use super::{Hook, padding_for, verified_alone_on};
-use crate::{kernel::bounded, machine::Machine, maps, output};
+use super::{Hook, padding_for, shared_method, verified_alone_on};
+use crate::{guard, kernel::bounded, loss, machine::Machine, maps, output};
 
 /// Holds the context that the kernel passed to the running program.
 #[derive(Clone, Copy)]
@@ -91,15 +91,11 @@ impl Hook for Xdp {
     }
 
     #[inline(always)]
-    fn serve(self, machine: &mut Machine) {
-        serve_on_xdp(self, machine);
+    fn segment_len(self) -> u32 {
+        0
     }
-}
 
-verified_alone_on!(
-    xdp_md,
-    fn serve_on_xdp(hook: Xdp, machine: &mut Machine) -> bool {
-        output::serve_xdp(hook, machine);
-        true
-    }
-);
+    shared_method!(xdp_md, Xdp, serve as serve_on_xdp => output::serve_xdp);
+    shared_method!(xdp_md, Xdp, read_payload as read_payload_on_xdp => guard::read_payload);
+    shared_method!(xdp_md, Xdp, save_dropped as save_dropped_on_xdp => loss::save);
+}

@@ -8,7 +8,9 @@
 mod controller;
 pub mod frame;
 mod lab;
+pub mod pcap;
 mod process;
+pub mod senders;
 mod switch;
 mod wire;
 

@@ -1,6 +1,8 @@
 //! A running `tidegate`.
 
 use std::{
+    collections::BTreeSet,
+    fs,
     os::unix::net::UnixStream,
     path::{Path, PathBuf},
     process::Command,
@@ -79,18 +81,32 @@ impl Switch {
         serde_json::from_str(&self.ask("show --json")).unwrap()
     }
 
+    /// A stream's part of [`show`](Self::show).
+    #[track_caller]
+    pub fn stream(&self, name: &str) -> Value {
+        let status = self.show();
+        let mut streams = status["streams"].as_array().unwrap().iter();
+        streams.find(|stream| stream["name"] == name).expect("the stream exists").clone()
+    }
+
     /// A stream's counts of `passed`, `early`, `hard`, `idle` and `untimed`.
     #[track_caller]
     pub fn verdicts(&self, stream: &str) -> [u64; 5] {
-        let status = self.show();
-        let stream = status["streams"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .find(|known| known["name"] == stream)
-            .unwrap();
+        let stream = self.stream(stream);
         ["passed", "early", "hard", "idle", "untimed"]
             .map(|verdict| stream[verdict].as_u64().unwrap())
+    }
+
+    /// The ids of the eBPF objects that the agent holds: of kind `prog`, or `map`.
+    pub fn bpf_ids(&self, kind: &str) -> Vec<u32> {
+        let descriptors = fs::read_dir(format!("/proc/{}/fdinfo", self.process.id())).unwrap();
+        let id = |entry: fs::DirEntry| {
+            let details = fs::read_to_string(entry.path()).ok()?;
+            details
+                .lines()
+                .find_map(|line| line.strip_prefix(&format!("{kind}_id:"))?.trim().parse().ok())
+        };
+        descriptors.flatten().filter_map(id).collect::<BTreeSet<_>>().into_iter().collect()
     }
 
     /// Runs `ovs-ofctl VERB SOCKET ARGUMENTS`.

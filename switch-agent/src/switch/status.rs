@@ -3,7 +3,7 @@
 use openflow::Role;
 use switch_common::maps::Tally;
 
-use super::{Peer, Switch, ports::Port};
+use super::{Peer, Switch, ports::Port, streams::Entry};
 use crate::{
     config::Config,
     status::{ControllerStatus, Counters, PortStatus, Status, StreamStatus},
@@ -39,7 +39,12 @@ impl Switch {
             meters,
             ports: self.ports.iter().map(|port| self.port_status(port)).collect(),
             controllers: self.controller_statuses(),
-            streams: self.stream_statuses(),
+            streams: self
+                .streams
+                .in_order()
+                .into_iter()
+                .map(|stream| self.stream_status(stream))
+                .collect(),
             counters: self.counters(),
         }
     }
@@ -52,6 +57,8 @@ impl Switch {
             hook: port.spec.hook,
             up: port.is_live(),
             speed_bps: port.bits_per_second(),
+            shape_bps: port.spec.shape,
+            trunk: port.spec.trunk,
             rx_packets: stats.rx_packets,
             rx_bytes: stats.rx_bytes,
             rx_dropped: stats.rx_dropped,
@@ -80,21 +87,13 @@ impl Switch {
         configured.chain(accepted).map(status).collect()
     }
 
-    fn stream_statuses(&self) -> Vec<StreamStatus> {
-        let status = |(id, stream): (u32, &crate::config::StreamConfig)| {
-            let [passed, early, hard, idle, untimed] = self.datapath().stream_counts(id);
-            StreamStatus {
-                name: stream.name.clone(),
-                id,
-                passed,
-                early,
-                hard,
-                idle,
-                untimed,
-                ..StreamStatus::default()
-            }
-        };
-        self.streams.iter().map(status).collect()
+    pub(super) fn stream_status(&self, (id, entry): (u32, &Entry)) -> StreamStatus {
+        StreamStatus {
+            silence: entry.watch.silences,
+            silent: entry.watch.is_silent(),
+            missing_reported: entry.watch.missing,
+            ..StreamStatus::new(id, &entry.config, &self.datapath().stream_state(id))
+        }
     }
 
     fn counters(&self) -> Counters {
@@ -110,6 +109,9 @@ impl Switch {
             messages_shed: self.shed_before
                 + self.sessions.values().map(|session| session.outbox.shed).sum::<u64>(),
             losses_unreported: tally(Tally::LossesUnreported),
+            unstamped: tally(Tally::Unstamped),
+            releases_shed: self.releases_shed + tally(Tally::HoldRingFull),
+            drops_unsaved: tally(Tally::DropsUnsaved),
         }
     }
 }

@@ -1,0 +1,140 @@
+//! The switch's status, for Prometheus.
+
+use std::fmt;
+
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, NoLabelSet, text},
+    metrics::MetricType,
+    registry::Registry,
+};
+use switch_common::guard::{DELAY_BOUNDS, Verdict};
+
+use crate::status::{PortStatus, Status, StreamStatus};
+
+pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub fn encode(status: Status) -> String {
+    let (mut registry, mut out) = (Registry::with_prefix("tidegate"), String::new());
+    registry.register_collector(Box::new(status));
+    text::encode(&mut out, &registry).expect("a string takes all that is written to it");
+    out
+}
+
+type Labels<'a> = Vec<(&'a str, &'a str)>;
+
+fn family<'a>(
+    encoder: &mut DescriptorEncoder<'_>,
+    kind: MetricType,
+    (name, help): (&str, &str),
+    samples: impl IntoIterator<Item = (Labels<'a>, u64)>,
+) -> fmt::Result {
+    let mut family = encoder.encode_descriptor(name, help, None, kind)?;
+    samples.into_iter().try_for_each(|(labels, value)| {
+        let mut sample = family.encode_family(&labels)?;
+        match kind {
+            MetricType::Counter => sample.encode_counter::<NoLabelSet, _, u64>(&value, None),
+            _ => sample.encode_gauge(&(value as i64)),
+        }
+    })
+}
+
+impl Collector for Status {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        use MetricType::{Counter, Gauge};
+        let encoder = &mut encoder;
+        let sizes = [("flows", self.flows), ("groups", self.groups), ("meters", self.meters)];
+        family(
+            encoder,
+            Gauge,
+            ("entries", "Flows, groups and meters."),
+            sizes.map(|(kind, size)| (vec![("kind", kind)], size as u64)),
+        )?;
+        let controllers = self.controllers.iter().map(|each| {
+            (vec![("target", &*each.target), ("role", &*each.role)], each.connected.into())
+        });
+        family(
+            encoder,
+            Gauge,
+            ("controller_connected", "Whether the controller is connected."),
+            controllers,
+        )?;
+        let counters = self.counters.named();
+        let counters = counters.iter().map(|(name, count)| (vec![("event", &**name)], *count));
+        family(encoder, Counter, ("events", "The counters of `tidegate show`."), counters)?;
+        encode_ports(encoder, &self.ports)?;
+        encode_streams(encoder, &self.streams)?;
+        encode_delays(encoder, &self.streams)
+    }
+}
+
+fn encode_ports(encoder: &mut DescriptorEncoder<'_>, ports: &[PortStatus]) -> fmt::Result {
+    let up = ports.iter().map(|port| (vec![("port", &*port.name)], port.up.into()));
+    family(encoder, MetricType::Gauge, ("port_up", "Whether the port is live."), up)?;
+    let mut both_ways = |about, counts: fn(&PortStatus) -> [u64; 2]| {
+        let samples = ports.iter().flat_map(|port| {
+            let labels =
+                ["rx", "tx"].map(|direction| vec![("port", &*port.name), ("direction", direction)]);
+            labels.into_iter().zip(counts(port))
+        });
+        family(encoder, MetricType::Counter, about, samples)
+    };
+    both_ways(("port_packets", "Frames received and sent."), |port| {
+        [port.rx_packets, port.tx_packets]
+    })?;
+    both_ways(("port_bytes", "Their bytes."), |port| [port.rx_bytes, port.tx_bytes])?;
+    both_ways(("port_dropped", "Frames dropped."), |port| [port.rx_dropped, port.tx_dropped])
+}
+
+fn encode_streams(encoder: &mut DescriptorEncoder<'_>, streams: &[StreamStatus]) -> fmt::Result {
+    use MetricType::{Counter, Gauge};
+    let verdicts = streams.iter().flat_map(|stream| {
+        let labels = (0..).map(|verdict| {
+            vec![("stream", &*stream.name), ("verdict", Verdict::from(verdict).name())]
+        });
+        labels.take(Verdict::COUNT).zip(stream.verdicts())
+    });
+    family(encoder, Counter, ("stream_frames", "Frames by verdict."), verdicts)?;
+    let mut each = |kind, about, value: fn(&StreamStatus) -> u64| {
+        family(
+            encoder,
+            kind,
+            about,
+            streams.iter().map(|stream| (vec![("stream", &*stream.name)], value(stream))),
+        )
+    };
+    each(Counter, ("stream_missing", "Frames reported missing."), |stream| {
+        stream.missing_reported
+    })?;
+    each(Counter, ("stream_silences", "Outages."), |stream| stream.silence)?;
+    each(Gauge, ("stream_silent", "Whether it is silent now."), |stream| stream.silent.into())?;
+    each(Gauge, ("stream_clock_trouble", "Whether a clock seems wrong."), |stream| {
+        stream.clock_trouble.is_some().into()
+    })
+}
+
+fn encode_delays(encoder: &mut DescriptorEncoder<'_>, streams: &[StreamStatus]) -> fmt::Result {
+    let help = "From a frame's send time to its arrival.";
+    let mut family =
+        encoder.encode_descriptor("stream_delay_seconds", help, None, MetricType::Histogram)?;
+    for (name, histogram) in
+        streams.iter().filter_map(|stream| Some((&*stream.name, stream.histogram.as_ref()?)))
+    {
+        let bucket = |bound: Option<i64>| {
+            let count = histogram
+                .buckets
+                .iter()
+                .find(|bucket| bucket.up_to_ns == bound)
+                .map_or(0, |bucket| bucket.count);
+            (bound.map_or(f64::INFINITY, |nanos| nanos as f64 / 1e9), count)
+        };
+        let buckets: Vec<_> =
+            DELAY_BOUNDS.into_iter().map(Some).chain([None]).map(bucket).collect();
+        let (sum, count) =
+            (histogram.sum_ns as f64 / 1e9, buckets.iter().map(|(_, count)| count).sum());
+        family
+            .encode_family(&[("stream", name)])?
+            .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,115 @@
+//! Turning losses, gaps and silences into reports, and giving them to those who may hear.
+
+use bytes::Bytes;
+use openflow::{
+    Message, Role,
+    tidegate::{LossFlags, LossReason, LossReport},
+};
+use switch_common::{guard::Verdict, maps::Loss};
+use tracing::warn;
+
+use super::{Switch, watch::Notice};
+use crate::{clock_trouble, config::LossForm, datapath::Time};
+
+impl Switch {
+    pub fn handle_loss(&mut self, loss: &Loss) {
+        let Some(count) = self.losses.take_unreported(loss) else { return };
+        let Some(stream) = self.streams.config(loss.key.stream) else { return };
+        let reason = match Verdict::from(loss.key.verdict as u8) {
+            Verdict::Early => LossReason::Early,
+            Verdict::Hard => LossReason::Hard,
+            Verdict::Idle => LossReason::Idle,
+            Verdict::Passed | Verdict::Untimed => return,
+        };
+        let mut flags = LossFlags::empty();
+        flags.set(LossFlags::HAS_SEQUENCE, loss.has_sequence != 0);
+        flags.set(LossFlags::FORWARDED, stream.guard.report_only != 0);
+        let headers: &[u8] = bytemuck::bytes_of(&loss.headers);
+        self.publish(&LossReport {
+            stream_id: loss.key.stream,
+            port: loss.key.port,
+            reason,
+            flags,
+            frame_len: loss.frame_len,
+            count,
+            lateness_ns: loss.lateness,
+            sequence: loss.sequence,
+            stream: stream.name.as_str().into(),
+            headers: Bytes::copy_from_slice(&headers[..headers.len().min(loss.frame_len as usize)]),
+        });
+        self.log_clock_trouble(loss.key.stream);
+    }
+
+    fn log_clock_trouble(&mut self, id: u32) {
+        let Some(entry) =
+            self.streams.get_mut(id).filter(|entry| !entry.watch.clock_trouble_logged)
+        else {
+            return;
+        };
+        let failing = self.pipeline.arena.datapath.stream_state(id).failing;
+        if let Some(trouble) = clock_trouble::diagnose(&entry.config.guard, &failing) {
+            warn!("stream {}: {trouble}", entry.config.name);
+            entry.watch.clock_trouble_logged = true;
+        }
+    }
+
+    /// Reports the silences and gaps that are due. Returns whether there were any, and when to
+    /// look again.
+    pub fn handle_pulses(&mut self) -> (bool, Option<Time>) {
+        let (now, datapath) = (self.pipeline.arena.now, &*self.pipeline.arena.datapath);
+        let (mut reports, mut next) = (Vec::new(), None);
+        for (id, entry) in self.streams.iter_mut() {
+            let (pulse, watches_silence) =
+                (datapath.pulse(id), entry.config.guard.can_fall_silent());
+            let mut due = entry.watch.due(&pulse, watches_silence);
+            if due.is_some_and(|due| due <= now) {
+                let state = datapath.stream_state(id);
+                let report = |Notice { reason, count, silent_ns }| LossReport {
+                    stream_id: id,
+                    port: state.port,
+                    reason,
+                    flags: if reason == LossReason::Missing {
+                        LossFlags::HAS_SEQUENCE
+                    } else {
+                        LossFlags::empty()
+                    },
+                    frame_len: 0,
+                    count,
+                    lateness_ns: silent_ns as i64,
+                    sequence: if reason == LossReason::Missing {
+                        state.sequence.after_gap
+                    } else {
+                        0
+                    },
+                    stream: entry.config.name.as_str().into(),
+                    headers: Bytes::new(),
+                };
+                reports.extend(
+                    entry
+                        .watch
+                        .examine(&pulse, &state, watches_silence, now)
+                        .into_iter()
+                        .map(report),
+                );
+                // A new stream's pulse may be what an old one of its id has left.
+                due = entry.watch.due(&pulse, watches_silence && state.deadline != 0);
+            }
+            next = due.into_iter().chain(next).min();
+        }
+        reports.iter().for_each(|report| self.publish(report));
+        (!reports.is_empty(), next)
+    }
+
+    fn publish(&mut self, report: &LossReport) {
+        let as_packet_in = Message::PacketIn(report.to_packet_in());
+        for (&id, session) in self.sessions.iter_mut().filter(|(_, session)| session.is_open()) {
+            let role = self.roles.of(id);
+            let masked = self.config.loss_form == LossForm::PacketIn
+                && !session.async_config.admits(role, &as_packet_in);
+            if role != Role::Slave && !masked {
+                session.outbox.report(report.clone());
+            }
+        }
+        self.watchers.values_mut().for_each(|queue| queue.push(report.clone()));
+    }
+}

@@ -1,0 +1,124 @@
+//! Noticing what no frame announces: that a stream is silent, or that a gap will not be filled.
+
+use std::time::Duration;
+
+use openflow::tidegate::LossReason;
+use switch_common::{guard::StreamState, maps::Pulse};
+
+use crate::datapath::Time;
+
+/// How long a frame that is out of order gets to fill its gap, before that is reported.
+const REORDER_PATIENCE: Duration = Duration::from_millis(50);
+
+/// Something to report.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Notice {
+    pub reason: LossReason,
+    pub count: u64,
+    /// How long the stream has been, or was, silent.
+    pub silent_ns: u64,
+}
+
+/// What has been reported of one stream.
+#[derive(Clone, Debug, Default)]
+pub struct Watch {
+    news: u64,
+    /// The deadline that was reported as missed, while that outage lasts.
+    missed: Option<u64>,
+    /// The kernel's count of the outages that have ended.
+    outages_seen: u64,
+    pub silences: u64,
+    pub missing: u64,
+    /// A position in the sequence, and when the gaps up to it are final.
+    suspected: Option<(u64, Time)>,
+    pub clock_trouble_logged: bool,
+}
+
+impl Watch {
+    /// When the stream's state next has to be examined, as far as can be told now.
+    pub fn due(&self, pulse: &Pulse, watches_silence: bool) -> Option<Time> {
+        let is_open = watches_silence && pulse.deadline != 0 && self.missed.is_none();
+        let changed =
+            pulse.news != self.news || self.missed.is_some_and(|missed| missed != pulse.deadline);
+        let times = [
+            changed.then_some(Time::ZERO),
+            is_open.then(|| Time::from_nanos(pulse.deadline.saturating_add(1))),
+            self.suspected.map(|(_, time)| time),
+        ];
+        times.into_iter().flatten().min()
+    }
+
+    pub fn is_silent(&self) -> bool {
+        self.missed.is_some()
+    }
+
+    /// `state` has to be read after `pulse`, and after `now`.
+    pub fn examine(
+        &mut self,
+        pulse: &Pulse,
+        state: &StreamState,
+        watches_silence: bool,
+        now: Time,
+    ) -> Vec<Notice> {
+        self.news = pulse.news;
+        let mut notices = Vec::new();
+        let mut note = |reason, count, silent_ns| {
+            if count != 0 {
+                notices.push(Notice { reason, count, silent_ns });
+            }
+        };
+
+        let mut ended = state.outages - std::mem::replace(&mut self.outages_seen, state.outages);
+        // A frame on the very edge can be in time for the kernel, and too late for us.
+        if self.missed.take_if(|missed| *missed != state.deadline).is_some() {
+            note(LossReason::Resumed, 1, state.last_outage);
+            ended = ended.saturating_sub(1);
+        }
+        note(LossReason::Silence, ended, state.last_outage);
+        note(LossReason::Resumed, ended, state.last_outage);
+        self.silences += ended;
+        let now_ns = now.as_nanos() as u64;
+        if watches_silence && self.missed.is_none() && state.is_silent(now_ns) {
+            note(LossReason::Silence, 1, now_ns - state.last_seen);
+            (self.missed, self.silences) = (Some(state.deadline), self.silences + 1);
+        }
+
+        if let Some((position, _)) = self.suspected.take_if(|(_, time)| *time <= now) {
+            let more = state.sequence.missing_up_to(position).saturating_sub(self.missing);
+            note(LossReason::Missing, more, 0);
+            self.missing += more;
+        }
+        if state.sequence.missing > self.missing {
+            self.suspected.get_or_insert((state.sequence.position, now + REORDER_PATIENCE));
+        }
+        notices
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use LossReason::*;
+    use bytemuck::Zeroable;
+
+    use super::*;
+
+    fn examine(watch: &mut Watch, deadline: u64, outages: u64, now: u64) -> Vec<(LossReason, u64)> {
+        let mut state = StreamState::zeroed();
+        (state.deadline, state.outages) = (deadline, outages);
+        let notices = watch.examine(&Pulse::default(), &state, true, Time::from_nanos(now));
+        notices.iter().map(|notice| (notice.reason, notice.count)).collect()
+    }
+
+    #[test]
+    fn each_outage_is_reported_once_at_each_end_however_late_it_is_seen() {
+        let mut watch = Watch::default();
+        assert_eq!(examine(&mut watch, 0, 0, 50), [], "it has not begun");
+        assert_eq!(examine(&mut watch, 100, 0, 100), []);
+        assert_eq!(examine(&mut watch, 100, 0, 101), [(Silence, 1)]);
+        assert_eq!(examine(&mut watch, 100, 0, 900), []);
+        let all = [(Resumed, 1), (Silence, 2), (Resumed, 2), (Silence, 1)];
+        assert_eq!(examine(&mut watch, 2000, 3, 2001), all);
+        assert_eq!(examine(&mut watch, 2100, 3, 2002), [(Resumed, 1)], "the kernel saw no outage");
+        assert_eq!(watch.silences, 4);
+    }
+}

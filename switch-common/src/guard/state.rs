@@ -1,0 +1,117 @@
+//! What is kept of a stream from one frame to the next.
+
+use bytemuck::{Pod, Zeroable};
+
+use super::{Delays, Judgement, Reading, Sequence, Spread, Stream, Verdict};
+
+/// The kernel knows its lock by this name.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+
+pub struct bpf_spin_lock {
+    val: u32,
+}
+
+/// A frame of a stream, once it is judged.
+#[repr(C)]
+#[derive(Clone, Copy, Debug)]
+pub struct Arrival {
+    /// When it came, on a clock that does not jump. It matters only if the stream can fall silent.
+    pub time: u64,
+    /// The OpenFlow number of its ingress port.
+    pub port: u32,
+    /// The [`Delays::bucket`] of its age.
+    pub bucket: u32,
+    /// What it says of itself.
+    pub reading: Reading,
+    /// What the guard made of it.
+    pub judgement: Judgement,
+}
+
+/// What a frame has shown that the agent may have to report.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct News {
+    /// Frames before it were skipped.
+    pub gap: bool,
+    /// The stream has begun or resumed, or can fall silent sooner than was known.
+    pub urgent: bool,
+}
+
+/// A stream's counts, and where its sequence and its silence stand.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct StreamState {
+    /// Held while a frame is recorded, and while the agent reads.
+    pub lock: bpf_spin_lock,
+    /// The ingress port of the latest frame.
+    pub port: u32,
+    /// The [`Stream::numbering`] that `sequence` has followed.
+    numbering: u64,
+    /// How many frames got each [`Verdict`].
+    pub verdicts: [u64; Verdict::COUNT],
+    /// When the latest came.
+    pub last_seen: u64,
+    /// After this the stream is silent, unless it is zero.
+    pub deadline: u64,
+    /// How many times it was silent and has resumed.
+    pub outages: u64,
+    /// The time between the frames around the latest of those.
+    pub last_outage: u64,
+    /// Which frames are missing.
+    pub sequence: Sequence,
+    /// The delays of the frames that have failed since one last passed.
+    pub failing: Spread,
+    /// The delays of all frames.
+    pub delays: Delays,
+}
+
+impl StreamState {
+    /// Whether the stream has been silent for longer than it may.
+    #[inline(always)]
+    pub fn is_silent(&self, now: u64) -> bool {
+        self.deadline != 0 && now > self.deadline
+    }
+
+    /// Takes a frame into account, whether or not it is dropped.
+    #[inline(always)]
+    pub fn record(&mut self, stream: &Stream, arrival: &Arrival) -> News {
+        let Arrival { time, reading, judgement, .. } = arrival;
+        self.port = arrival.port;
+        self.count(judgement, arrival.bucket);
+
+        let resumed = self.is_silent(*time);
+        if resumed {
+            (self.outages, self.last_outage) = (self.outages + 1, time - self.last_seen);
+        }
+        // A frame that does not say how long the next may take keeps the limit of the one before.
+        let limit = match reading.silence {
+            0 if self.deadline != 0 && stream.has_own_limit() => self.deadline - self.last_seen,
+            limit => limit,
+        };
+        let deadline = if limit == 0 { 0 } else { time.wrapping_add(limit) };
+        let sooner = deadline != 0 && (self.deadline == 0 || deadline < self.deadline);
+        (self.last_seen, self.deadline) = (*time, deadline);
+
+        let gap = reading.has_sequence && {
+            let numbering = core::mem::replace(&mut self.numbering, stream.numbering.into());
+            self.sequence.follow(stream, reading, numbering != self.numbering)
+        };
+        News { gap, urgent: resumed || sooner }
+    }
+
+    #[inline(always)]
+    fn count(&mut self, judgement: &Judgement, bucket: u32) {
+        // The verifier cannot know that a verdict is in range, so each has its own addition.
+        for (index, count) in self.verdicts.iter_mut().enumerate() {
+            *count += 1 << judgement.verdict as u8 >> index & 1;
+        }
+        if judgement.verdict != Verdict::Untimed {
+            self.delays.add(judgement.age, bucket);
+        }
+        if judgement.verdict.is_loss() {
+            self.failing.add(judgement.age);
+        } else if judgement.verdict == Verdict::Passed {
+            self.failing.count = 0;
+        }
+    }
+}
