@@ -95,12 +95,16 @@ def records(body: bytes) -> Iterator[bytes]:
 
 def change(switch: Datapath, exp_type: int, body: str) -> None:
     """Add or delete a stream."""
-    switch.send_msg(ofproto_v1_3_parser.OFPExperimenter(switch, EXPERIMENTER_ID, exp_type, body.encode()))
+    switch.send_msg(
+        ofproto_v1_3_parser.OFPExperimenter(switch, EXPERIMENTER_ID, exp_type, body.encode())
+    )
 
 
 def ask(switch: Datapath, exp_type: int) -> bool:
     """Ask about all streams, and tell whether the switch is still connected."""
-    request = ofproto_v1_3_parser.OFPExperimenterStatsRequest(switch, 0, EXPERIMENTER_ID, exp_type, b"")
+    request = ofproto_v1_3_parser.OFPExperimenterStatsRequest(
+        switch, 0, EXPERIMENTER_ID, exp_type, b""
+    )
     return bool(switch.send_msg(request))
 
 

@@ -18,8 +18,11 @@ fn main() -> Result<()> {
     let toolchain = Toolchain::find()
         .with_context(|| format!("no Rust compiler here can build for {TARGET}; {MEND}"))?;
     ensure!(bpf_toolchain::has_linker(), "bpf-linker is not installed; {MEND}");
-    let built =
-        toolchain.cargo("build", &root, &target_dir).status().context("cannot run cargo")?;
+    let mut cargo = toolchain.cargo("build", &root, &target_dir);
+    if env::var_os("CARGO_FEATURE_CLASSIC_ORDER").is_some() {
+        cargo.args(["--features", "classic-order"]);
+    }
+    let built = cargo.status().context("cannot run cargo")?;
     ensure!(built.success(), "the eBPF programs did not compile");
 
     let object = target_dir.join(TARGET).join(PROFILE).join("tidegate-ebpf");

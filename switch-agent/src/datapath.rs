@@ -5,8 +5,8 @@ use std::time::Duration;
 use switch_common::{
     guard::{Stream, StreamState},
     maps::{
-        Counter, Group, Injection, Loss, LossKey, Meter, Op, Port, PortCounts, Pulse, Rule,
-        RuleKey, Settings, Subtable, TableCounts, Tally, TraceStep,
+        Counter, Group, Injection, Loss, LossKey, Meter, NarrowKey, Op, Port, PortCounts, Pulse,
+        Rule, Settings, Subtable, TableCounts, Tally, TraceStep, WideKey,
     },
 };
 
@@ -31,7 +31,8 @@ pub enum Write {
     ChangePort(Port),
     RemovePort(Port),
     Subtable(Ruleset, u32, Subtable),
-    Rule(Ruleset, RuleKey, Option<Rule>),
+    NarrowRule(Ruleset, NarrowKey, Option<Rule>),
+    WideRule(Ruleset, WideKey, Option<Rule>),
     Op(u32, Op),
     ClearCounter(u32),
     Group(u32, Option<Group>),

@@ -4,7 +4,7 @@ use bytemuck::{Pod, Zeroable};
 
 /// A frame's header fields; also a mask over them. What a frame lacks is zero.
 ///
-/// Every lookup hashes the whole key, so fields that no frame has together share a place. A rule
+/// It is cleared for every frame, so fields that no frame has together share a place. A rule
 /// cannot confuse them, since it has to match `eth_type` and `ip_proto` as well.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
@@ -50,6 +50,7 @@ pub struct FlowKey {
 }
 
 const WORDS: usize = size_of::<FlowKey>() / 8;
+const ODD_AND_PATTERNLESS: u64 = 0x9e37_79b9_7f4a_7c15;
 
 impl FlowKey {
     /// Set in `vlan_vid` when the frame has a tag.
@@ -58,6 +59,12 @@ impl FlowKey {
     /// The key as words, for masking and hashing.
     #[inline(always)]
     pub fn words(&self) -> &[u64; WORDS] {
+        bytemuck::must_cast_ref(self)
+    }
+
+    /// The key as half-words, of which most masks need only a few.
+    #[inline(always)]
+    pub fn cells(&self) -> &[u32; 2 * WORDS] {
         bytemuck::must_cast_ref(self)
     }
 
@@ -73,14 +80,28 @@ impl FlowKey {
     /// Clears what comes from the frame, and keeps what comes from the pipeline.
     #[inline(always)]
     pub(crate) fn clear_headers(&mut self) {
-        let Self { metadata, tunnel_id, in_port, .. } = *self;
-        *self = Self { metadata, tunnel_id, in_port, ..Self::zeroed() };
+        let words: &mut [u64; WORDS] = bytemuck::must_cast_mut(self);
+        words[3..].fill(0);
+        self.label = 0;
+    }
+
+    /// As `==`, with one branch and not one for each byte.
+    #[inline(always)]
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.words().iter().zip(other.words()).fold(0, |differing, (a, b)| differing | a ^ b) == 0
+    }
+
+    /// A hash of all fields that is good enough for a cache.
+    #[inline(always)]
+    pub fn quick_hash(&self) -> u32 {
+        let folded =
+            self.words().iter().fold(0, |sum: u64, &word| sum.wrapping_mul(33).wrapping_add(word));
+        ((folded ^ folded >> 32).wrapping_mul(ODD_AND_PATTERNLESS) >> 32) as u32
     }
 
     /// A hash that is the same for all frames of a connection.
     #[inline(always)]
     pub fn connection_hash(&self) -> u32 {
-        const ODD_AND_PATTERNLESS: u64 = 0x9e37_79b9_7f4a_7c15;
         let mix =
             |hash: u64, word: u64| (hash.rotate_left(29) ^ word).wrapping_mul(ODD_AND_PATTERNLESS);
         // The last word also holds the priorities and ECN, which change within a connection.

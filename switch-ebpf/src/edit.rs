@@ -1,39 +1,79 @@
 //! Running the ops that change a frame.
 
 use switch_common::{
-    maps::{Code, PuntReason, Tally},
-    packet::{Expired, NoRoom},
+    maps::{Code, Op, PuntReason, Tally},
+    packet::{Anchor, Expired, NoRoom, Patch},
 };
 
 use crate::{
     groups, ingress,
-    machine::{Checksum, Machine, Request},
+    kernel::expose,
+    machine::{Checksum, Machine, Request, Stale},
     maps, punt,
 };
 
 verified_alone!(
     pub fn apply(machine: &mut Machine) {
-        let code = Code::from(machine.op.code);
-        let anchor = machine.op.as_patch().anchor;
-        if code == Code::Patch
-            && anchor.is_in_transport_checksum()
-            && machine.checksum == Checksum::Unknown
-        {
+        let (code, anchor) = (Code::from(machine.op.code), machine.op.as_patch().anchor);
+        let is_patch = code == Code::Patch;
+        if is_patch && anchor.is_in_transport_checksum() && machine.checksum == Checksum::Unknown {
             (machine.request, machine.op_is_due) = (Request::ProbeChecksum, true);
             return;
         }
-        groups::save_frame(machine);
-        (machine.stale_key, machine.stale_frame) = (true, true);
+        if machine.depth != 0 {
+            groups::save_frame(machine);
+        }
+        if is_of_link(&machine.op) {
+            return edit_link(machine, code, anchor);
+        }
+        (machine.stale_key, machine.stale_frame) = (true, Stale::Everything);
         match code {
             Code::Patch => patch(machine),
             Code::DecrementTtl | Code::CopyTtl => return change_ttl(machine),
             _ => push_or_pop(machine),
         }
-        if code != Code::Patch || anchor.can_reshape() {
+        if !is_patch || anchor.can_reshape() {
             ingress::parse(machine);
         }
     }
 );
+
+/// Whether `op` edits only the addresses or a tag.
+#[inline(always)]
+pub fn is_of_link(op: &Op) -> bool {
+    matches!(
+        (Code::from(op.code), op.as_patch().anchor),
+        (Code::PushVlan | Code::PopVlan, _) | (Code::Patch, Anchor::Vlan | Anchor::Ethernet)
+    )
+}
+
+/// The commonest edits, which mostly need neither a new parse nor a copy of all the headers.
+#[inline(always)]
+fn edit_link(machine: &mut Machine, code: Code, anchor: Anchor) {
+    let mut stale = Stale::Tag;
+    match code {
+        Code::PushVlan => {
+            let room = machine.packet.push_vlan(machine.op.value as u16);
+            drop_if_full(machine, room);
+        }
+        Code::PopVlan => machine.packet.pop_vlan(),
+        _ if anchor == Anchor::Vlan => {
+            machine.packet.patch(&Patch { anchor: Anchor::Vlan, ..machine.op.as_patch() }, false)
+        }
+        _ => {
+            machine
+                .packet
+                .patch(&Patch { anchor: Anchor::Ethernet, ..machine.op.as_patch() }, false);
+            stale = Stale::Addresses;
+        }
+    }
+    expose(machine);
+    if !machine.packet.reparse_link() {
+        ingress::parse(machine);
+        stale = Stale::Everything;
+    }
+    machine.stale_frame = machine.stale_frame.max(stale);
+}
 
 verified_alone!(
     fn patch(machine: &mut Machine) {
@@ -58,16 +98,20 @@ verified_alone!(
         let (packet, eth_type) = (&mut machine.packet, machine.op.value as u16);
         let mut room = Ok(());
         match Code::from(machine.op.code) {
-            Code::PushVlan => room = packet.push_vlan(eth_type),
             Code::PushMpls => room = packet.push_mpls(eth_type),
             Code::PushPbb => room = packet.push_pbb(eth_type),
-            Code::PopVlan => packet.pop_vlan(),
+
             Code::PopMpls => packet.pop_mpls(eth_type),
             _ => packet.pop_pbb(),
         }
-        if let Err(NoRoom) = room {
-            maps::tally(Tally::EditFailed);
-            machine.drop_frame();
-        }
+        drop_if_full(machine, room);
     }
 );
+
+#[inline(always)]
+fn drop_if_full(machine: &mut Machine, room: Result<(), NoRoom>) {
+    if room.is_err() {
+        maps::tally(Tally::EditFailed);
+        machine.drop_frame();
+    }
+}

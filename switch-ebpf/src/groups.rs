@@ -4,7 +4,7 @@ use switch_common::maps::{Code, END, MAX_CALLS, TraceKind};
 
 use crate::{
     ingress,
-    machine::{Machine, NO_TABLE},
+    machine::{Machine, NO_TABLE, Stale},
     maps::{self, GROUPS},
 };
 
@@ -83,7 +83,7 @@ verified_alone!(
         }
         if core::mem::take(&mut call.saved) {
             machine.packet.restore(&call.frame);
-            machine.stale_frame = true;
+            machine.stale_frame = Stale::Everything;
             ingress::parse(machine);
         }
     }

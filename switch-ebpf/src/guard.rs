@@ -13,7 +13,7 @@ use switch_common::{
 use crate::{
     classifier,
     hook::Hook,
-    kernel::{atomic_add, bounded, locked, monotonic_ns, tai_ns},
+    kernel::{atomic_add, bounded, expose, locked, monotonic_ns, tai_ns},
     loss,
     machine::Machine,
     maps::{self, PORTS, PULSES, STREAM_STATES, STREAMS, TEST_CLOCK, USES_TEST_CLOCK, WAKE_RING},
@@ -65,22 +65,22 @@ pub fn inspect(hook: impl Hook, machine: &mut Machine) -> bool {
     !machine.finding.stream.drops(machine.finding.arrival.judgement.verdict)
 }
 
-verified_alone!(
-    fn identify(machine: &mut Machine) {
-        if is_ptp(&machine.packet.key) {
-            return machine.finding.subject = Subject::Ptp;
-        }
-        machine.packet.key.metadata = stream_identity(&machine.packet);
-        classifier::find_stream(machine);
-        machine.packet.key.metadata = 0;
-        machine.finding.subject = Subject::Streamless;
-        if machine.best.rank != 0
-            && let Some(stream) = maps::entry(STREAMS.get_ptr_mut(machine.best.entry))
-        {
-            (machine.finding.subject, machine.finding.stream) = (Subject::Stream, *stream);
-        }
+#[inline(always)]
+fn identify(machine: &mut Machine) {
+    if is_ptp(&machine.packet.key) {
+        return machine.finding.subject = Subject::Ptp;
     }
-);
+    machine.packet.key.metadata = stream_identity(&machine.packet);
+    expose(machine);
+    classifier::find_stream(machine);
+    machine.packet.key.metadata = 0;
+    machine.finding.subject = Subject::Streamless;
+    if machine.best.rank != 0
+        && let Some(stream) = maps::entry(STREAMS.get_ptr_mut(machine.best.entry))
+    {
+        (machine.finding.subject, machine.finding.stream) = (Subject::Stream, *stream);
+    }
+}
 
 /// Reads from the hook's frame, since a field may lie beyond the bytes that were copied.
 #[inline(always)]
@@ -125,7 +125,6 @@ pub fn account(machine: &mut Machine) {
         Subject::Ptp => maps::tally(Tally::Ptp),
         Subject::Streamless => maps::tally(Tally::NoStream),
         Subject::Stream => {
-            prepare_record(machine);
             record(machine);
             if machine.finding.is_loss() {
                 loss::count_loss(machine);
@@ -134,17 +133,18 @@ pub fn account(machine: &mut Machine) {
     }
 }
 
-verified_alone!(
-    /// Does what need not, or cannot, be done under the lock.
-    fn prepare_record(machine: &mut Machine) {
-        let Finding { stream, arrival, .. } = &mut machine.finding;
-        arrival.bucket = Delays::bucket(arrival.judgement.age);
-        arrival.time = if stream.can_fall_silent() { now(Clock::Monotonic, 0) } else { 0 };
-    }
-);
+/// Does what need not, or cannot, be done under the lock.
+#[inline(always)]
+fn prepare_record(machine: &mut Machine) {
+    let Finding { stream, arrival, .. } = &mut machine.finding;
+    arrival.bucket = Delays::bucket(arrival.judgement.age);
+    arrival.time = if stream.can_fall_silent() { now(Clock::Monotonic, 0) } else { 0 };
+}
 
 verified_alone!(
     fn record(machine: &mut Machine) {
+        prepare_record(machine);
+        expose(machine);
         let Finding { stream, arrival, .. } = &machine.finding;
         let Some(state) = maps::entry(STREAM_STATES.get_ptr_mut(stream.id)) else { return };
         let news = locked(

@@ -7,7 +7,7 @@ use switch_common::{
 use crate::{
     guard::{self, Subject},
     hook::Hook,
-    kernel::bounded,
+    kernel::{bounded, expose},
     machine::{Machine, Mode},
     maps::{self, PORT_COUNTS, SETTINGS},
     trunk,
@@ -61,43 +61,29 @@ pub fn account(hook: impl Hook, machine: &mut Machine) {
     }
 }
 
-verified_alone!(
-    pub fn count_arrival(machine: &mut Machine) {
-        if machine.mode == Mode::Trace {
-            return guard::trace(machine);
-        }
-        if let Some(counts) = maps::entry(PORT_COUNTS.get_ptr_mut(machine.in_slot)) {
-            counts.rx.packets += 1;
-            counts.rx.bytes += u64::from(machine.received_len);
-            counts.rx.dropped += u64::from(!machine.admitted);
-        }
-        guard::account(machine);
-    }
-);
-
-/// Brings the key up to date with the frame's bytes.
 #[inline(always)]
-pub fn parse(machine: &mut Machine) {
-    parse_link(machine);
-    parse_network(machine);
-    parse_transport(machine);
-    machine.stale_key = false;
+pub fn count_arrival(machine: &mut Machine) {
+    if machine.mode == Mode::Trace {
+        return guard::trace(machine);
+    }
+    if let Some(counts) = maps::entry(PORT_COUNTS.get_ptr_mut(machine.in_slot)) {
+        counts.rx.packets += 1;
+        counts.rx.bytes += u64::from(machine.received_len);
+        if !machine.admitted {
+            counts.rx.dropped += 1;
+        }
+    }
+    guard::account(machine);
 }
 
 verified_alone!(
-    fn parse_link(machine: &mut Machine) {
+    /// Brings the key up to date with the frame's bytes.
+    pub fn parse(machine: &mut Machine) {
         machine.packet.parse_link();
-    }
-);
-
-verified_alone!(
-    fn parse_network(machine: &mut Machine) {
+        expose(machine);
         machine.packet.parse_network();
-    }
-);
-
-verified_alone!(
-    fn parse_transport(machine: &mut Machine) {
+        expose(machine);
         machine.packet.parse_transport();
+        machine.stale_key = false;
     }
 );

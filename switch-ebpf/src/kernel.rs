@@ -44,6 +44,8 @@ pub fn opaque(mut value: usize) -> usize {
 }
 
 /// Tells the compiler that calls from here on may reach `value`, as they do by way of its map.
+///
+/// It then keeps nothing of `value` in registers, so that the verifier's paths merge at this point.
 #[inline(always)]
 pub fn expose<T>(value: &mut T) {
     // SAFETY: the instruction changes nothing.

@@ -3,16 +3,16 @@
 use switch_common::maps::{Port, STATION_LIFETIME_NS, Sighting, Station, TraceKind};
 
 use crate::{
-    kernel::coarse_ns,
     machine::{Machine, Mode, Request},
     maps::{self, STATIONS},
+    ports::PortFinder,
 };
 
 verified_alone!(
     pub fn switch(machine: &mut Machine) {
         machine.trace(TraceKind::Normal, 0, 0, 0);
         let key = &machine.packet.key;
-        let (vlan, now) = (key.vlan_vid & 0xfff, coarse_ns());
+        let (vlan, now) = (key.vlan_vid & 0xfff, machine.coarse_time);
         if machine.mode != Mode::Trace && !is_group(key.eth_src) {
             learn(
                 &Station { address: key.eth_src, vlan },
@@ -22,7 +22,7 @@ verified_alone!(
         if is_link_local(key.eth_dst) {
             return;
         }
-        match locate(&Station { address: key.eth_dst, vlan }, now) {
+        match locate(&Station { address: key.eth_dst, vlan }, now, &mut machine.ports) {
             Some(port) if port == key.in_port => {}
             Some(port) => (machine.request, machine.out_port) = (Request::Output, port),
             None => machine.request = Request::Flood,
@@ -43,9 +43,9 @@ fn learn(station: &Station, sighting: Sighting) {
 
 /// A station behind a port that is gone or down may have moved, and counts as unknown.
 #[inline(always)]
-fn locate(station: &Station, now: u64) -> Option<u32> {
+fn locate(station: &Station, now: u64, ports: &mut PortFinder) -> Option<u32> {
     let sighting = maps::entry(STATIONS.get_ptr_mut(station))?;
-    let port = maps::port_by_number(sighting.port as u32)?;
+    let port = ports.by_number(sighting.port as u32)?;
     (now.saturating_sub(sighting.time) < STATION_LIFETIME_NS && port.has(Port::HAS_CARRIER))
         .then_some(port.number)
 }

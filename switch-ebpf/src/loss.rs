@@ -9,7 +9,7 @@ use switch_common::{
 use crate::{
     copy, guard,
     hook::Hook,
-    kernel::{atomic_add, coarse_ns},
+    kernel::atomic_add,
     machine::Machine,
     maps::{self, DROP_RING, LOSS_RING, LOSSES},
 };
@@ -46,7 +46,7 @@ verified_alone!(
         loss.headers = *headers;
         atomic_add(&mut loss.total, 1);
 
-        let now = coarse_ns();
+        let now = machine.coarse_time;
         let quiet_at = loss.quiet_at.max(now) + LOSS_INTERVAL_NS;
         if quiet_at - now <= LOSS_BURST * LOSS_INTERVAL_NS {
             loss.quiet_at = quiet_at;

@@ -7,8 +7,8 @@ use core::ops::ControlFlow;
 
 use switch_common::{
     maps::{
-        ACTION_SET_SLOTS, Code, END, MAX_CALLS, Op, Port, Punt, REAL_TIME_QUEUE, Rule, RuleKey,
-        Settings, TraceKind, queue_class,
+        ACTION_SET_SLOTS, Code, END, MAX_CALLS, NarrowKey, Op, Port, Punt, REAL_TIME_QUEUE, Rule,
+        Settings, TraceKind, WideKey, queue_class,
     },
     packet::{Packet, Snapshot},
 };
@@ -16,7 +16,8 @@ use switch_common::{
 use crate::{
     guard::Finding,
     kernel::{atomic_add, coarse_ns, expose, repeat},
-    maps::{self, COUNTERS, MACHINES, TABLE_COUNTS, TRACE_RING},
+    maps::{self, GENERATION, MACHINES, TABLE_COUNTS, TRACE_RING},
+    ports::PortFinder,
 };
 
 /// The most counters that XDP keeps for later. A frame that needs more goes to TC.
@@ -87,6 +88,16 @@ pub enum Checksum {
     Offloaded,
 }
 
+/// Each includes those before it.
+#[repr(u8)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Stale {
+    Nothing,
+    Tag,
+    Addresses,
+    Everything,
+}
+
 /// A group at work on its own copy of the frame.
 #[repr(C)]
 pub struct Call {
@@ -104,7 +115,7 @@ pub struct Call {
 
 #[repr(C)]
 #[derive(Clone, Copy)]
-struct PendingCount {
+pub struct PendingCount {
     counter: u32,
     table: u32,
 }
@@ -119,6 +130,8 @@ pub struct Machine {
     pub mode: Mode,
     /// The length on arrival, which is what counters and meters go by.
     pub received_len: u32,
+    /// The time of arrival on the coarse monotonic clock.
+    pub coarse_time: u64,
     /// The length of a tag that `packet` has, and the hook's frame lacks.
     pub hidden_len: u32,
     pub in_slot: u32,
@@ -138,8 +151,8 @@ pub struct Machine {
     pub checksum: Checksum,
     /// Whether `packet` has edits that its key lacks.
     pub stale_key: bool,
-    /// Whether `packet` has edits that the hook's frame lacks.
-    pub stale_frame: bool,
+    /// How much of the hook's frame lacks the edits in `packet`.
+    pub stale_frame: Stale,
     /// The zeros that were appended to the hook's frame.
     pub padding: u32,
 
@@ -157,7 +170,15 @@ pub struct Machine {
     pub redirect: u32,
     pub punt: Punt,
 
-    pub probe: RuleKey,
+    /// As it was before the frame read its first setting or rule.
+    pub generation: u64,
+    /// The place of the frame's shortcut.
+    pub shortcut: u32,
+    /// Whether that is being recorded, which puts the counts off.
+    pub is_recording: bool,
+
+    pub narrow: NarrowKey,
+    pub wide: WideKey,
     pub subtable: u32,
     pub best: Rule,
 
@@ -169,8 +190,9 @@ pub struct Machine {
     pub depth: u32,
     pub calls: [Call; MAX_CALLS],
 
-    pending_len: u32,
-    pending: [PendingCount; MAX_PENDING],
+    pub pending_len: u32,
+    pub pending: [PendingCount; MAX_PENDING],
+    pub ports: PortFinder,
 }
 
 /// In place of a table, for the counters of groups and meters.
@@ -180,12 +202,14 @@ impl Machine {
     /// Readies the machine for a new frame, to begin at table 0.
     #[inline(always)]
     pub fn reset(&mut self, lane: Lane, mode: Mode, in_port: u32) {
-        (self.lane, self.mode) = (lane, mode);
+        (self.lane, self.mode, self.coarse_time) = (lane, mode, coarse_ns());
+        self.generation = GENERATION.get(0).map_or(0, |generation| *generation);
+        self.is_recording = false;
         self.packet.key.in_port = in_port;
         self.packet.key.metadata = 0;
         self.packet.key.tunnel_id = 0;
         self.checksum = if mode == Mode::Live { Checksum::Unknown } else { Checksum::Finished };
-        (self.stale_frame, self.padding) = (false, 0);
+        (self.stale_frame, self.padding) = (Stale::Nothing, 0);
         (self.stamp, self.stamp_len, self.release_at) = (0, 0, 0);
         (self.has_given_age, self.is_real_time) = (false, false);
         (self.table, self.queue, self.redirect) = (NO_TABLE as u8, 0, 0);
@@ -208,10 +232,10 @@ impl Machine {
         self.op_is_due = false;
     }
 
-    /// Replaces the rest of the current list by one op.
+    /// Replaces the rest of the current list by one op that has one operand.
     #[inline(always)]
     pub fn run_instead(&mut self, code: Code, value: u32) {
-        self.op = Op::new(code, value);
+        (self.op.code, self.op.value, self.op.next) = (code as u8, value.into(), END);
         self.op_is_due = true;
     }
 
@@ -250,13 +274,13 @@ impl Machine {
     #[inline(always)]
     pub fn count(&mut self, counter: u32, table: u32) {
         match self.mode {
-            Mode::Live | Mode::Injected => {
-                add_counts(PendingCount { counter, table }, self.received_len)
+            Mode::Live | Mode::Injected if !self.is_recording => {
+                self.add_counts(PendingCount { counter, table })
             }
             Mode::Tentative if self.pending_len as usize >= MAX_PENDING => {
                 self.request = Request::HandOver
             }
-            Mode::Tentative => {
+            Mode::Live | Mode::Injected | Mode::Tentative => {
                 self.pending[self.pending_len as usize % MAX_PENDING] =
                     PendingCount { counter, table };
                 self.pending_len += 1;
@@ -265,11 +289,11 @@ impl Machine {
         }
     }
 
-    /// Makes the counts that were put off in [`Mode::Tentative`].
+    /// Makes the counts that were put off.
     #[inline(always)]
     pub fn settle_counts(&mut self) {
         repeat(self.pending_len, move |index| {
-            add_counts(self.pending[index as usize % MAX_PENDING], self.received_len);
+            self.add_counts(self.pending[index as usize % MAX_PENDING]);
             ControlFlow::Continue(())
         });
     }
@@ -281,20 +305,19 @@ impl Machine {
             record_step(self, kind as u32, id, detail, value);
         }
     }
-}
 
-#[inline(always)]
-fn add_counts(PendingCount { counter, table }: PendingCount, len: u32) {
-    if let Some(counts) = maps::entry(TABLE_COUNTS.get_ptr_mut(table)) {
-        counts.lookups += 1;
-        counts.matches += u64::from(counter != END);
-    }
-    if counter != END
-        && let Some(counter) = maps::entry(COUNTERS.get_ptr_mut(counter))
-    {
-        atomic_add(&mut counter.packets, 1);
-        atomic_add(&mut counter.bytes, len.into());
-        counter.last_used = coarse_ns();
+    #[inline(always)]
+    fn add_counts(&self, PendingCount { counter, table }: PendingCount) {
+        if let Some(counts) = maps::entry(TABLE_COUNTS.get_ptr_mut(table)) {
+            *if counter == END { &mut counts.misses } else { &mut counts.matches } += 1;
+        }
+        if counter != END
+            && let Some(counter) = maps::counter(counter)
+        {
+            atomic_add(&mut counter.packets, 1);
+            atomic_add(&mut counter.bytes, self.received_len.into());
+            counter.last_used = self.coarse_time;
+        }
     }
 }
 

@@ -14,6 +14,7 @@
 #[macro_use]
 mod kernel;
 
+mod classic;
 mod classifier;
 mod copy;
 mod edit;
@@ -28,8 +29,10 @@ mod maps;
 mod meter;
 mod output;
 mod pipeline;
+mod ports;
 mod punt;
 mod release;
+mod shortcut;
 mod trunk;
 
 use aya_ebpf::{
@@ -51,11 +54,16 @@ use crate::{
 #[xdp(frags)]
 fn tidegate_xdp(ctx: XdpContext) -> u32 {
     let hook = Xdp(ctx.ctx);
-    let Some(port) = maps::port_of_interface(ctx.ingress_ifindex() as u32) else { return XDP_PASS };
     let Some(machine) = Lane::WIRE.machine() else { return XDP_DROP };
+    let Some(port) = machine.ports.by_ifindex(ctx.ingress_ifindex() as u32) else {
+        return XDP_PASS;
+    };
     machine.reset(Lane::WIRE, Mode::Tentative, port.number);
     if !ingress::receive(hook, machine, port.has(Port::TRUNK)) {
         return XDP_DROP;
+    }
+    if cfg!(feature = "classic-order") {
+        return classic::switch(hook, machine, port).map_or(XDP_DROP, |to| hook.redirect(to));
     }
     // On a virtual link, a frame that looks untagged may have a tag that only TC can see. So TC
     // judges all that it gets from such a port, and we account only for what we finish ourselves.
@@ -102,14 +110,14 @@ fn hand_to_tc() -> u32 {
 #[classifier]
 fn tidegate_tc(ctx: TcContext) -> i32 {
     let hook = Tc(ctx.skb.skb);
-    let (Some(port), Some(machine)) =
-        (maps::port_of_interface(hook.ifindex()), Lane::WIRE.machine())
-    else {
-        return TC_ACT_SHOT;
-    };
+    let Some(machine) = Lane::WIRE.machine() else { return TC_ACT_SHOT };
+    let Some(port) = machine.ports.by_ifindex(hook.ifindex()) else { return TC_ACT_SHOT };
     machine.reset(Lane::WIRE, Mode::Live, port.number);
     if !ingress::receive(hook, machine, port.has(Port::TRUNK)) {
         return TC_ACT_SHOT;
+    }
+    if cfg!(feature = "classic-order") {
+        return classic::switch(hook, machine, port).map_or(TC_ACT_SHOT, |to| hook.redirect(to));
     }
     // XDP's verdict stands, but its stream, stamp and release time have to be found again.
     let judged = port.has(Port::XDP_INGRESS) && !port.has(Port::PEER_OFFLOADS);
@@ -146,7 +154,7 @@ fn tidegate_inject(ctx: TcContext) -> i32 {
 #[inline(always)]
 fn prepare_injected(hook: impl Hook, machine: &mut Machine, injection: &Injection) -> bool {
     if machine.mode == Mode::Trace {
-        let Some(port) = maps::port_by_number(machine.packet.key.in_port) else { return false };
+        let Some(port) = machine.ports.by_number(machine.packet.key.in_port) else { return false };
         (machine.has_given_age, machine.given_age) =
             (injection.has_age != 0, bytemuck::must_cast(injection.age));
         let admitted = ingress::inspect(hook, machine, port);

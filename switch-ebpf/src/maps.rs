@@ -3,7 +3,7 @@
 use aya_ebpf::{
     Global,
     bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
-    btf_maps::{Array, HashMap, LruHashMap, PerCpuArray, RingBuf},
+    btf_maps::{Array, ArrayOfMaps, HashMap, LruHashMap, PerCpuArray, RingBuf},
     macros::btf_map,
 };
 use switch_common::{
@@ -11,7 +11,10 @@ use switch_common::{
     maps::*,
 };
 
-use crate::machine::Machine;
+use crate::{
+    machine::Machine,
+    shortcut::{self, Shortcut},
+};
 
 const BY_AGENT: usize = 1;
 /// The smallest ring. The loader rounds it up where pages are larger.
@@ -19,6 +22,10 @@ const PAGE: usize = 4096;
 
 /// A hash map that takes memory only for the entries that it has.
 pub type SparseMap<K, V, const N: usize> = HashMap<K, V, N, { BPF_F_NO_PREALLOC as usize }>;
+
+type Pages<T> = ArrayOfMaps<Array<T, { PAGE_LEN as usize }>, BY_AGENT>;
+pub type Masks = Array<Subtable, BY_AGENT>;
+pub type Rules<K> = SparseMap<K, Rule, BY_AGENT>;
 
 /// If not zero, every clock of the guard reads `TEST_CLOCK`, so that a test can hit a bound.
 #[unsafe(no_mangle)]
@@ -45,9 +52,11 @@ pub static PORT_COUNTS: PerCpuArray<PortCounts, MAX_PORTS> = PerCpuArray::new();
 pub static STATIONS: LruHashMap<Station, Sighting, MAX_STATIONS> = LruHashMap::new();
 
 #[btf_map]
-pub static STREAM_MASKS: Array<Subtable, BY_AGENT> = Array::new();
+pub static STREAM_MASKS: Masks = Array::new();
 #[btf_map]
-pub static STREAM_RULES: SparseMap<RuleKey, Rule, BY_AGENT> = HashMap::new();
+pub static STREAM_RULES: Rules<NarrowKey> = HashMap::new();
+#[btf_map]
+pub static WIDE_STREAMS: Rules<WideKey> = HashMap::new();
 #[btf_map]
 pub static STREAMS: SparseMap<u32, Stream, STREAM_IDS> = HashMap::new();
 #[btf_map]
@@ -58,24 +67,31 @@ pub static PULSES: Array<Pulse, STREAM_IDS, { BPF_F_MMAPABLE as usize }> = Array
 #[btf_map]
 pub static WAKE_RING: RingBuf<u32, PAGE> = RingBuf::new();
 #[btf_map]
-pub static HOLD_RING: RingBuf<Held, { 1 << 20 }> = RingBuf::new();
+pub static HOLD_RING: RingBuf<Held, { 512 << 10 }> = RingBuf::new();
 #[btf_map]
 pub static DROP_RING: RingBuf<Dropped, PAGE> = RingBuf::new();
 #[btf_map]
 pub static LOSSES: SparseMap<LossKey, Loss, MAX_LOSS_KEYS> = HashMap::new();
 #[btf_map]
-pub static LOSS_RING: RingBuf<Loss, { 256 << 10 }> = RingBuf::new();
+pub static LOSS_RING: RingBuf<Loss, { 128 << 10 }> = RingBuf::new();
 
 #[btf_map]
-pub static FLOW_MASKS: Array<Subtable, BY_AGENT> = Array::new();
+pub static FLOW_MASKS: Masks = Array::new();
 #[btf_map]
-pub static FLOW_RULES: SparseMap<RuleKey, Rule, BY_AGENT> = HashMap::new();
+pub static FLOW_RULES: Rules<NarrowKey> = HashMap::new();
+#[btf_map]
+pub static WIDE_FLOWS: Rules<WideKey> = HashMap::new();
+#[btf_map]
+pub static SHORTCUTS: PerCpuArray<Shortcut, { shortcut::PLACES }> = PerCpuArray::new();
+/// The agent raises it after each change that can alter a frame's walk.
+#[btf_map]
+pub static GENERATION: Array<u64, 1, { BPF_F_MMAPABLE as usize }> = Array::new();
 #[btf_map]
 pub static TABLE_COUNTS: PerCpuArray<TableCounts, TABLES> = PerCpuArray::new();
 #[btf_map]
-pub static OPS: Array<Op, BY_AGENT> = Array::new();
+static OPS: Pages<Op> = ArrayOfMaps::new();
 #[btf_map]
-pub static COUNTERS: Array<Counter, BY_AGENT> = Array::new();
+static COUNTERS: Pages<Counter> = ArrayOfMaps::new();
 #[btf_map]
 pub static GROUPS: SparseMap<u32, Group, MAX_GROUPS> = HashMap::new();
 #[btf_map]
@@ -100,20 +116,20 @@ pub fn entry<T>(found: Option<*mut T>) -> Option<&'static mut T> {
 }
 
 #[inline(always)]
+pub fn op(index: u32) -> Option<&'static Op> {
+    OPS.get_value(index / PAGE_LEN, &(index % PAGE_LEN))
+}
+
+#[inline(always)]
+pub fn counter(index: u32) -> Option<&'static mut Counter> {
+    entry(COUNTERS.get_value_ptr_mut(index / PAGE_LEN, &(index % PAGE_LEN)))
+}
+
+#[inline(always)]
 pub fn tally(tally: Tally) {
     if let Some(count) = entry(TALLIES.get_ptr_mut(tally as u32)) {
         *count += 1;
     }
-}
-
-#[inline(always)]
-pub fn port_of_interface(ifindex: u32) -> Option<&'static Port> {
-    PORTS.get(*entry(SLOT_BY_IFINDEX.get_ptr_mut(ifindex))?)
-}
-
-#[inline(always)]
-pub fn port_by_number(number: u32) -> Option<&'static Port> {
-    PORTS.get(*entry(SLOT_BY_NUMBER.get_ptr_mut(number))?)
 }
 
 #[inline(always)]

@@ -6,21 +6,24 @@ use aya_ebpf::bindings::__sk_buff;
 use switch_common::maps::{Port, Tally, TraceKind};
 
 use crate::{
-    hook::{Hook, Tc, Xdp, verified_alone_on},
+    hook::{Hook, Tc, Xdp, padding_for, verified_alone_on},
     kernel::repeat,
-    machine::{Machine, Mode, Request},
+    machine::{Machine, Mode, Request, Stale},
     maps::{self, PORTS},
     punt, release, trunk,
 };
 
-/// XDP can send a frame only once, as the last thing that it does.
+/// XDP can send a frame only once, as the last thing that it does. It may have no room to pad.
 #[inline(always)]
 pub fn serve_xdp(hook: Xdp, machine: &mut Machine) {
     if machine.request == Request::Finish {
         return;
     }
-    let simple = machine.request == Request::Output && machine.queue == 0 && machine.is_at_tail();
-    match maps::port_by_number(machine.out_port) {
+    let simple = machine.request == Request::Output
+        && machine.queue == 0
+        && padding_for(&machine.packet) == 0
+        && machine.is_at_tail();
+    match machine.ports.by_number(machine.out_port) {
         Some(port) if simple && port.has(Port::XDP_EGRESS) && port.has(Port::FORWARDS) => {
             let written = hook.write_back(machine);
             count_sent(machine, port, written);
@@ -31,31 +34,53 @@ pub fn serve_xdp(hook: Xdp, machine: &mut Machine) {
     }
 }
 
+/// Most frames end in one output to a plain port, which is done here without a call.
 #[inline(always)]
 pub fn serve_tc(hook: Tc, machine: &mut Machine) {
-    match machine.request {
-        Request::None | Request::Finish | Request::HandOver => {}
-        Request::ProbeChecksum => {
-            machine.checksum = hook.probe_checksum();
-            machine.stale_frame = true;
+    let is_plain = machine.request == Request::Output
+        && machine.mode == Mode::Live
+        && machine.release_at == 0
+        && machine.is_at_tail();
+    if is_plain
+        && let Some(port) = machine.ports.by_number(machine.out_port)
+        && port.has(Port::FORWARDS)
+        && !port.has(Port::TRUNK)
+    {
+        if hook.write_back(machine) {
+            hook.set_queue(machine.class_on(port));
+            count_sent(machine, port, true);
+            machine.redirect = port.ifindex;
         }
-        request => {
-            if machine.mode != Mode::Trace && !hook.write_back(machine) {
-                machine.request = Request::Finish;
-            } else if request == Request::Output {
-                output(hook, machine);
-            } else if request == Request::Flood {
-                flood(hook, machine);
-            } else {
-                punt::send(hook, machine);
-            }
-        }
+        machine.request = Request::Finish;
+    } else {
+        serve_any(hook, machine);
     }
 }
 
+verified_alone_on!(
+    __sk_buff,
+    fn serve_any(hook: Tc, machine: &mut Machine) -> bool {
+        let request = machine.request;
+        match request {
+            Request::None | Request::Finish | Request::HandOver => {}
+            Request::ProbeChecksum => {
+                machine.checksum = hook.probe_checksum();
+                machine.stale_frame = Stale::Everything;
+            }
+            _ if machine.mode != Mode::Trace && !hook.write_back(machine) => {
+                machine.request = Request::Finish;
+            }
+            Request::Output => output(hook, machine),
+            Request::Flood => flood(hook, machine),
+            Request::Punt => punt::send(hook, machine),
+        }
+        true
+    }
+);
+
 #[inline(always)]
 fn output(hook: Tc, machine: &mut Machine) {
-    let Some(port) = maps::port_by_number(machine.out_port) else {
+    let Some(port) = machine.ports.by_number(machine.out_port) else {
         return match machine.mode {
             Mode::Trace => machine.trace(TraceKind::Refused, machine.out_port, 0, 0),
             _ => maps::tally(Tally::NoSuchPort),

@@ -11,20 +11,22 @@ use crate::{
     classifier, edit, groups,
     hook::Hook,
     ingress,
-    kernel::repeat,
+    kernel::{expose, repeat},
     learning,
     machine::{Fate, Machine, Request},
-    maps::{self, OPS},
-    meter, punt,
+    maps, meter, punt, shortcut,
 };
 
 /// Runs the machine until the frame is done with, serving its requests through `hook`.
 #[inline(always)]
 pub fn run(hook: impl Hook, machine: &mut Machine) -> Fate {
+    shortcut::take(machine);
+    expose(machine);
     let running = &mut *machine;
     repeat(MAX_STEPS, move |_| {
         running.request = Request::None;
         step(running);
+        expose(running);
         if running.request != Request::None {
             hook.serve(running);
         }
@@ -58,23 +60,32 @@ verified_alone!(
     }
 );
 
-verified_alone!(
-    /// Runs one op, or finds the next list once one has ended.
-    fn step(machine: &mut Machine) {
-        if machine.op_is_due {
-            machine.op_is_due = false;
-        } else if let Some(op) = OPS.get(machine.op.next).filter(|_| machine.op.next != END) {
-            machine.op = *op;
-        } else {
-            return end_of_list(machine);
-        }
-        execute(machine);
+/// Runs one op, or finds the next list once one has ended.
+#[inline(always)]
+fn step(machine: &mut Machine) {
+    if machine.op_is_due {
+        machine.op_is_due = false;
+    } else if machine.op.next != END
+        && let Some(op) = maps::op(machine.op.next)
+    {
+        machine.op = *op;
+    } else {
+        return end_of_list(machine);
     }
-);
+    expose(machine);
+    if machine.is_recording {
+        shortcut::record(machine);
+    }
+    expose(machine);
+    execute(machine);
+}
 
 #[inline(always)]
 fn end_of_list(machine: &mut Machine) {
-    if machine.written != 0 && machine.depth == machine.table_depth {
+    if machine.is_recording {
+        // A shortcut has to lead to an op.
+        machine.run_instead(Code::Drop, 0);
+    } else if machine.written != 0 && machine.depth == machine.table_depth {
         let slot = machine.written.trailing_zeros() as usize % ACTION_SET_SLOTS;
         machine.written &= machine.written - 1;
         if slot == GROUP_SLOT.into() {
@@ -139,26 +150,26 @@ fn execute(machine: &mut Machine) {
     }
 }
 
-verified_alone!(
-    fn look_up(machine: &mut Machine, table: u32) {
-        let first = table == 0;
-        if first && machine.settings.drop_fragments != 0 && machine.packet.is_fragment() {
-            machine.trace(TraceKind::NotReceived, 0, 0, 0);
-            return machine.drop_frame();
-        }
-        if first && machine.settings.bypass_tables != 0 {
-            return machine.run_instead(Code::Normal, 0);
-        }
-        machine.table = table as u8;
-        classifier::find_flow(machine, table);
-        machine.count(machine.best.entry, table);
-        machine.trace(TraceKind::Lookup, table, machine.best.entry, 0);
-        if machine.best.rank != 0 {
-            machine.op.next = machine.best.program;
-        } else if first && machine.settings.learn_on_miss != 0 {
-            machine.run_instead(Code::Normal, 0);
-        } else {
-            machine.drop_frame();
-        }
+#[inline(always)]
+fn look_up(machine: &mut Machine, table: u32) {
+    let first = table == 0;
+    if first && machine.settings.drop_fragments != 0 && machine.packet.is_fragment() {
+        machine.trace(TraceKind::NotReceived, 0, 0, 0);
+        return machine.drop_frame();
     }
-);
+    if first && machine.settings.bypass_tables != 0 {
+        return machine.run_instead(Code::Normal, 0);
+    }
+    machine.table = table as u8;
+    classifier::find_flow(machine, table);
+    expose(machine);
+    machine.count(machine.best.entry, table);
+    machine.trace(TraceKind::Lookup, table, machine.best.entry, 0);
+    if machine.best.rank != 0 {
+        machine.op.next = machine.best.program;
+    } else if first && machine.settings.learn_on_miss != 0 {
+        machine.run_instead(Code::Normal, 0);
+    } else {
+        machine.drop_frame();
+    }
+}

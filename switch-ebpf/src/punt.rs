@@ -12,7 +12,7 @@ use crate::{
 #[inline(always)]
 pub fn request(machine: &mut Machine, reason: PuntReason, cookie: u64) {
     let key = &machine.packet.key;
-    if maps::port_by_number(key.in_port).is_some_and(|port| !port.has(Port::PACKET_INS)) {
+    if machine.ports.by_number(key.in_port).is_some_and(|port| !port.has(Port::PACKET_INS)) {
         return;
     }
     machine.punt = Punt {

@@ -47,12 +47,14 @@ fn change_pipeline(rig: &mut Rig, model: &mut Model, random: &mut Random) {
 
 fn the_kernel_agrees_with_a_linear_scan(hook: &str) {
     let (mut rig, mut model) = (Rig::new(hook), Model::default());
-    let (mut edited, mut dropped) = (0, 0);
+    let (mut edited, mut dropped, mut frames) = (0, 0, Vec::new());
     for seed in 0..SEEDS {
         let mut random = Random(fastrand::Rng::with_seed(seed));
         change_pipeline(&mut rig, &mut model, &mut random);
-        for _ in 0..FRAMES_PER_PIPELINE {
-            let (in_port, frame) = (random.pick(&scan::PORTS), random.frame());
+        // A frame that comes again finds its shortcut; or one from before the change, which is void.
+        frames.drain(..frames.len() / 2);
+        frames.resize_with(FRAMES_PER_PIPELINE, || (random.pick(&scan::PORTS), random.frame()));
+        for (in_port, frame) in frames.iter().flat_map(|each| [each.clone(), each.clone()]) {
             let Some(outputs) = model.receive(in_port, &frame) else { continue };
             rig.wires[in_port as usize - 1].send(&frame.bytes());
             dropped += usize::from(outputs.is_empty());

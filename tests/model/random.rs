@@ -87,7 +87,8 @@ impl Random {
 
     fn fields(&mut self, sample: &Frame) -> Match {
         let mut fields = Match::default();
-        for _ in 0..self.0.u32(..3) {
+        // Many fields make a wide key.
+        for _ in 0..self.pick(&[0, 1, 2, 0, 1, 2, 12]) {
             let field = self.field_of(sample);
             let is_new = fields.get(field).is_none();
             Self::require(&mut fields, sample, field);
@@ -170,6 +171,20 @@ impl Random {
             }
         }
         let goes_on = table_id + 1 < TABLES && !self.one_in(3);
+        if goes_on && self.one_in(3) {
+            // A shortcut leads through flows like this.
+            let link_edits = [
+                Action::PushVlan(0x88a8),
+                Action::PopVlan,
+                Action::SetField(Oxm::exact(Field::VlanVid, 0x1001u16)),
+                Action::SetField(Oxm::exact(Field::EthDst, 0x0200_0000_0001u64)),
+            ];
+            let instructions = vec![
+                Instruction::ApplyActions(vec![self.pick(&link_edits)]),
+                Instruction::GotoTable(table_id + 1),
+            ];
+            return FlowMod { table_id, priority, fields, instructions, ..FlowMod::default() };
+        }
         let instructions = [
             Some(Instruction::ApplyActions(applied)),
             self.one_in(8).then_some(Instruction::ClearActions),

@@ -57,6 +57,7 @@ pub fn lint() -> Result<()> {
     }
     run(toolchain
         .cargo("check", workspace(), &target_dir().join("clippy-ebpf"))
+        .args(["--bins", "--examples"])
         .env("RUSTC_WORKSPACE_WRAPPER", clippy)
         .env("CLIPPY_ARGS", "-Dwarnings"))?;
 

@@ -1,5 +1,6 @@
 //! `cargo xtask`: sets up what is missing, and then builds, checks or demonstrates Tidegate.
 
+mod bench;
 mod checks;
 mod demo;
 mod setup;
@@ -28,6 +29,13 @@ enum Task {
     /// Run rustfmt, clippy, ruff and mypy
     #[command(after_help = "Example:\n  cargo xtask lint")]
     Lint,
+    /// Measure Tidegate side by side with its peers
+    #[command(disable_help_flag = true)]
+    Bench {
+        /// See `cargo xtask bench --help`
+        #[arg(allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
     /// Show the guard at work on a congested link, in namespaces
     #[command(after_help = "Example:\n  cargo xtask demo")]
     Demo {
@@ -38,8 +46,12 @@ enum Task {
 }
 
 fn build() -> Result<PathBuf> {
+    build_with(&[])
+}
+
+fn build_with(flags: &[&str]) -> Result<PathBuf> {
     setup::ensure_compiler()?;
-    run(cargo().args(["build", "--release", "--locked", "--package", "switch-agent"]))?;
+    run(cargo().args(["build", "--release", "--locked", "--package", "switch-agent"]).args(flags))?;
     Ok(target_dir().join("release/tidegate"))
 }
 
@@ -47,6 +59,7 @@ fn execute(task: Task) -> Result<()> {
     match task {
         Task::Build => build().map(|binary| eprintln!("built {}", binary.display())),
         Task::Test { filters } => checks::test(&filters),
+        Task::Bench { arguments } => bench::bench(&arguments),
         Task::Lint => checks::lint(),
         Task::Demo { binary: Some(binary) } => demo::run(&binary),
         Task::Demo { binary: None } => {

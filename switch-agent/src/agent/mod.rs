@@ -178,6 +178,7 @@ async fn serve(
         task::spawn_local(reload_on(hangup, agent.clone()));
         task::spawn_local(ports::follow_links(agent.clone(), changes));
         task::spawn_local(tick(agent.clone()));
+        kernel::release_spare_memory();
         // Whoever gets an answer on the management socket may count on all of the above.
         task::spawn_local(commands::accept(agent.clone(), run_dir::listen(&paths.control())?));
         task::spawn_local(controllers::accept_management(

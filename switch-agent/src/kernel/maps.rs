@@ -5,7 +5,7 @@ use std::{cell::RefCell, io, mem::offset_of, thread};
 use anyhow::{Context, Result};
 use aya::{
     Ebpf, TestRun, TestRunOptions,
-    maps::{self, MapData, MapError, RingBuf},
+    maps::{MapData, MapError, RingBuf},
     programs::SchedClassifier,
 };
 use bytemuck::{Pod, Zeroable};
@@ -14,24 +14,19 @@ use switch_common::{
     maps::*,
 };
 
-use super::{INJECT_PROGRAM, Pulses, take};
+use super::{
+    INJECT_PROGRAM, Pulses,
+    pages::Pages,
+    plain::{Array, HashMap, PerCpuArray, Plain, put},
+    shared::Generation,
+    take,
+};
 use crate::datapath::{Datapath, GRACE, Ruleset, Write};
-
-/// Lets aya copy a value whose safety `bytemuck` has proven.
-#[repr(transparent)]
-#[derive(Clone, Copy)]
-struct Plain<T>(T);
-
-// SAFETY: `T` has no padding and no invalid bit pattern, and the wrapper has its layout.
-unsafe impl<T: Pod> aya::Pod for Plain<T> {}
-
-type Array<V> = maps::Array<MapData, Plain<V>>;
-type PerCpuArray<V> = maps::PerCpuArray<MapData, Plain<V>>;
-type HashMap<K, V> = maps::HashMap<MapData, Plain<K>, Plain<V>>;
 
 struct Rules {
     masks: Array<Subtable>,
-    rules: HashMap<RuleKey, Rule>,
+    narrow: HashMap<NarrowKey, Rule>,
+    wide: HashMap<WideKey, Rule>,
 }
 
 pub struct Maps {
@@ -48,9 +43,10 @@ pub struct Maps {
     pub pulses: Pulses,
     losses: HashMap<LossKey, Loss>,
     flow_rules: Rules,
+    generation: Generation,
     table_counts: PerCpuArray<TableCounts>,
-    ops: Array<Op>,
-    counters: Array<Counter>,
+    ops: Pages<Op>,
+    counters: Pages<Counter>,
     groups: HashMap<u32, Group>,
     meters: HashMap<u32, Meter>,
     injected_tail: Array<InjectedTail>,
@@ -83,7 +79,8 @@ impl Maps {
             port_counts: take(&mut ebpf, "PORT_COUNTS")?,
             stream_rules: Rules {
                 masks: take(&mut ebpf, "STREAM_MASKS")?,
-                rules: take(&mut ebpf, "STREAM_RULES")?,
+                narrow: take(&mut ebpf, "STREAM_RULES")?,
+                wide: take(&mut ebpf, "WIDE_STREAMS")?,
             },
             streams: take(&mut ebpf, "STREAMS")?,
             stream_states: take(&mut ebpf, "STREAM_STATES")?,
@@ -91,11 +88,13 @@ impl Maps {
             losses: take(&mut ebpf, "LOSSES")?,
             flow_rules: Rules {
                 masks: take(&mut ebpf, "FLOW_MASKS")?,
-                rules: take(&mut ebpf, "FLOW_RULES")?,
+                narrow: take(&mut ebpf, "FLOW_RULES")?,
+                wide: take(&mut ebpf, "WIDE_FLOWS")?,
             },
+            generation: Generation::map(&ebpf)?,
             table_counts: take(&mut ebpf, "TABLE_COUNTS")?,
-            ops: take(&mut ebpf, "OPS")?,
-            counters: take(&mut ebpf, "COUNTERS")?,
+            ops: Pages::new(take(&mut ebpf, "OPS")?),
+            counters: Pages::new(take(&mut ebpf, "COUNTERS")?),
             groups: take(&mut ebpf, "GROUPS")?,
             meters: take(&mut ebpf, "METERS")?,
             injected_tail: take(&mut ebpf, "INJECTED_TAIL")?,
@@ -129,9 +128,12 @@ impl Maps {
             Write::Subtable(ruleset, index, subtable) => {
                 self.rules(ruleset).masks.set(index, Plain(subtable), 0)
             }
-            Write::Rule(ruleset, key, rule) => put(&mut self.rules(ruleset).rules, key, rule),
-            Write::Op(index, op) => self.ops.set(index, Plain(op), 0),
-            Write::ClearCounter(index) => self.counters.set(index, Plain(Counter::default()), 0),
+            Write::NarrowRule(ruleset, key, rule) => {
+                put(&mut self.rules(ruleset).narrow, key, rule)
+            }
+            Write::WideRule(ruleset, key, rule) => put(&mut self.rules(ruleset).wide, key, rule),
+            Write::Op(index, op) => self.ops.set(index, op),
+            Write::ClearCounter(index) => self.counters.clear(index),
             Write::Group(id, group) => put(&mut self.groups, id, group),
             Write::Meter(id, meter) => put(&mut self.meters, id, meter),
             Write::Stream(entry, stream) => put(&mut self.streams, entry, stream),
@@ -146,10 +148,6 @@ impl Maps {
     fn checked<T>(&self, result: Result<T, MapError>) -> Option<T> {
         let keep = |error| _ = self.failure.borrow_mut().get_or_insert(error);
         result.context("an eBPF map failed").map_err(keep).ok()
-    }
-
-    fn read<V: Pod>(&self, array: &Array<V>, index: u32) -> V {
-        self.checked(array.get(&index, 0)).map_or(V::zeroed(), |Plain(value)| value)
     }
 
     /// Adds up the CPUs' values, which consist of 64-bit counters.
@@ -169,16 +167,15 @@ impl Maps {
     }
 }
 
-fn put<K: Pod, V: Pod>(map: &mut HashMap<K, V>, key: K, value: Option<V>) -> Result<(), MapError> {
-    match value {
-        Some(value) => map.insert(Plain(key), Plain(value), 0),
-        None => map.remove(&Plain(key)),
-    }
-}
-
 impl Datapath for Maps {
     fn write(&mut self, write: Write) {
         let result = self.try_write(write);
+        if matches!(
+            write,
+            Write::Settings(_) | Write::Subtable(..) | Write::NarrowRule(..) | Write::WideRule(..)
+        ) {
+            self.generation.raise();
+        }
         self.checked(result);
     }
 
@@ -210,7 +207,7 @@ impl Datapath for Maps {
     }
 
     fn counter(&self, index: u32) -> Counter {
-        self.read(&self.counters, index)
+        self.checked(self.counters.get(index)).unwrap_or_default()
     }
 
     fn table_counts(&self, table: u8) -> TableCounts {

@@ -1,8 +1,10 @@
 //! Loading the eBPF programs, and the [`Datapath`](crate::datapath::Datapath) that their maps make.
 
 mod maps;
+mod pages;
+mod plain;
 pub mod preflight;
-mod pulses;
+mod shared;
 
 use std::os::fd::{AsFd, OwnedFd};
 
@@ -15,9 +17,9 @@ use aya::{
 use aya_log::EbpfLogger;
 use bytemuck::Pod;
 use nix::time::{ClockId, clock_gettime};
-use switch_common::maps::{FrameCopy, STREAM_TABLES};
+use switch_common::maps::{FrameCopy, PAGE_LEN, STREAM_TABLES};
 
-pub use self::{maps::Maps, pulses::Pulses};
+pub use self::{maps::Maps, shared::Pulses};
 use crate::{
     config::Config,
     datapath::Time,
@@ -52,6 +54,7 @@ pub type HoldRing = RingBuf<MapData>;
 /// `frozen_clock`, unless it is zero, is what the guard takes for the time.
 pub fn load(config: &Config, frozen_clock: u64) -> Result<(Maps, Programs, Rings, HoldRing)> {
     let (limits, uses_test_clock) = (config.limits, u32::from(frozen_clock != 0));
+    let stream_rules = (STREAM_TABLES * MAX_STREAM_RULES) as u32;
     let mut ebpf = EbpfLoader::new()
         // The programs read no kernel structure, so its many megabytes of types are not needed.
         .btf(None)
@@ -59,10 +62,12 @@ pub fn load(config: &Config, frozen_clock: u64) -> Result<(Maps, Programs, Rings
         .override_global("USES_TEST_CLOCK", &uses_test_clock, true)
         .map_max_entries("FLOW_MASKS", Limits::FLOW_MASKS_LEN)
         .map_max_entries("FLOW_RULES", limits.flows)
+        .map_max_entries("WIDE_FLOWS", limits.flows)
         .map_max_entries("STREAM_MASKS", Limits::STREAM_MASKS_LEN)
-        .map_max_entries("STREAM_RULES", (STREAM_TABLES * MAX_STREAM_RULES) as u32)
-        .map_max_entries("OPS", limits.ops_len())
-        .map_max_entries("COUNTERS", limits.counters_len())
+        .map_max_entries("STREAM_RULES", stream_rules)
+        .map_max_entries("WIDE_STREAMS", stream_rules)
+        .map_max_entries("OPS", limits.ops_len().div_ceil(PAGE_LEN))
+        .map_max_entries("COUNTERS", limits.counters_len().div_ceil(PAGE_LEN))
         .map_max_entries("DROP_RING", if config.save_dropped.is_some() { 4 << 20 } else { 1 })
         .load(OBJECT)
         .context("cannot create the eBPF maps")?;
@@ -117,6 +122,15 @@ impl<H: Pod> Copied<H> {
             segment_len: segment_len as usize,
         })
     }
+}
+
+/// Gives back the megabytes that it took to load the programs.
+pub fn release_spare_memory() {
+    // SAFETY: it touches only memory that is free.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0)
+    };
 }
 
 fn read_clock(clock: ClockId) -> Time {

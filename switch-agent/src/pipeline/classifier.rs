@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use switch_common::{
     FlowKey,
-    maps::{self, END, MAX_MASKS_PER_TABLE, Rule, RuleKey},
+    maps::{self, END, MAX_MASKS_PER_TABLE, NarrowKey, Rule, WideKey},
 };
 
 use super::{
@@ -17,26 +17,73 @@ use super::{
 };
 use crate::datapath::{Ruleset, Write};
 
+/// The cells of a value that its mask touches, which take a quarter of the room.
+type Packed = Box<[u32]>;
+
 struct Subtable {
     index: u32,
-    mask: FlowKey,
-    rules: BTreeMap<(FlowKey, u32), Rule>,
+    /// As the kernel has it, but for `next` and `top_rank`.
+    stored: maps::Subtable,
+    rules: BTreeMap<(Packed, u32), Rule>,
     /// How many rules there are of each rank.
     ranks: BTreeMap<u32, usize>,
 }
 
 impl Subtable {
+    fn mask(&self) -> &FlowKey {
+        &self.stored.mask
+    }
+
     fn top_rank(&self) -> u32 {
         self.ranks.last_key_value().map_or(0, |(&rank, _)| rank)
     }
 
+    fn places(&self) -> impl Iterator<Item = usize> {
+        let cells = self.mask().cells();
+        (0..cells.len()).filter(|&place| cells[place] != 0)
+    }
+
+    fn pack(&self, value: &FlowKey) -> Packed {
+        let mut packed = Vec::with_capacity(self.places().count());
+        packed.extend(self.places().map(|place| value.cells()[place]));
+        packed.into()
+    }
+
+    fn unpack(&self, packed: &[u32]) -> FlowKey {
+        let mut cells = *FlowKey::default().cells();
+        self.places().zip(packed).for_each(|(place, &cell)| cells[place] = cell);
+        bytemuck::must_cast(cells)
+    }
+
+    fn find(&self, value: &FlowKey, rank: u32) -> Option<Rule> {
+        self.rules.get(&(self.pack(value), rank)).copied()
+    }
+
     /// The rules that match `value`, by rising rank.
     fn with_value(&self, value: &FlowKey) -> impl DoubleEndedIterator<Item = Rule> {
-        self.rules.range((*value, 0)..=(*value, u32::MAX)).map(|(_, &rule)| rule)
+        self.rules
+            .range((self.pack(value), 0)..=(self.pack(value), u32::MAX))
+            .map(|(_, &rule)| rule)
     }
 
     fn patterns(&self) -> impl Iterator<Item = (Pattern, Rule)> {
-        self.rules.iter().map(|(&(value, _), &rule)| (Pattern { value, mask: self.mask }, rule))
+        let pattern = |packed| Pattern { value: self.unpack(packed), mask: *self.mask() };
+        self.rules.iter().map(move |((packed, _), &rule)| (pattern(packed), rule))
+    }
+
+    /// The update that gives the kernel `rule` for `value`.
+    fn write(&self, ruleset: Ruleset, value: &FlowKey, rule: Option<Rule>) -> Write {
+        if self.stored.is_wide() {
+            return Write::WideRule(
+                ruleset,
+                WideKey { subtable: self.index.into(), masked: *value },
+                rule,
+            );
+        }
+        let mut key = NarrowKey::default();
+        key.subtable = self.index;
+        self.stored.gather(value, &mut key);
+        Write::NarrowRule(ruleset, key, rule)
     }
 }
 
@@ -64,16 +111,16 @@ impl Classifier {
 
     pub fn find(&self, table: u8, pattern: &Pattern, rank: u32) -> Option<Rule> {
         let subtable = &self.subtables(table)[self.position(table, &pattern.mask)?];
-        subtable.rules.get(&(pattern.value, rank)).copied()
+        subtable.find(&pattern.value, rank)
     }
 
     /// The rules that match only what `filter` matches.
     pub fn covered_by(&self, table: u8, filter: &Pattern) -> Vec<Rule> {
         let mut found = Vec::new();
         for subtable in self.subtables(table) {
-            if subtable.mask == filter.mask {
+            if *subtable.mask() == filter.mask {
                 found.extend(subtable.with_value(&filter.value));
-            } else if is_subset(&filter.mask, &subtable.mask) {
+            } else if is_subset(&filter.mask, subtable.mask()) {
                 found.extend(
                     subtable
                         .patterns()
@@ -89,8 +136,8 @@ impl Classifier {
     pub fn overlaps(&self, table: u8, pattern: &Pattern, rank: u32) -> bool {
         self.subtables(table).iter().filter(|subtable| subtable.ranks.contains_key(&rank)).any(
             |subtable| {
-                if subtable.mask == pattern.mask {
-                    return subtable.rules.contains_key(&(pattern.value, rank));
+                if *subtable.mask() == pattern.mask {
+                    return subtable.find(&pattern.value, rank).is_some();
                 }
                 subtable
                     .patterns()
@@ -109,16 +156,17 @@ impl Classifier {
                 subtables.iter().take_while(|other| other.top_rank() >= rule.rank).count();
             let index = self.indexes.take(arena.now, &mut *arena.datapath);
             let (rules, ranks) = Default::default();
-            subtables.insert(position, Subtable { index, mask: pattern.mask, rules, ranks });
+            let stored = maps::Subtable::new(pattern.mask, &pattern.value);
+            subtables.insert(position, Subtable { index, stored, rules, ranks });
             position
         });
         let subtable = &mut subtables[position];
-        let raises_top = rule.rank > subtable.top_rank();
-        if subtable.rules.insert((pattern.value, rule.rank), rule).is_none() {
+        let changes_link = subtable.stored.admit(&pattern.value) || rule.rank > subtable.top_rank();
+        if subtable.rules.insert((subtable.pack(&pattern.value), rule.rank), rule).is_none() {
             *subtable.ranks.entry(rule.rank).or_default() += 1;
         }
 
-        if raises_top {
+        if changes_link {
             self.write_link(arena, table, Some(position));
         }
         self.write_rule(arena, table, position, &pattern.value);
@@ -130,7 +178,7 @@ impl Classifier {
     pub fn remove(&mut self, arena: &mut Arena, table: u8, pattern: &Pattern, rank: u32) {
         let Some(position) = self.position(table, &pattern.mask) else { return };
         let subtable = &mut self.tables[usize::from(table)][position];
-        if subtable.rules.remove(&(pattern.value, rank)).is_none() {
+        if subtable.rules.remove(&(subtable.pack(&pattern.value), rank)).is_none() {
             return;
         }
         match subtable.ranks.get_mut(&rank) {
@@ -154,10 +202,10 @@ impl Classifier {
         let subtables = std::mem::take(&mut self.tables[usize::from(table)]);
         self.write_link(arena, table, None);
         for subtable in subtables {
-            let values: BTreeSet<_> = subtable.rules.keys().map(|&(value, _)| value).collect();
-            for masked in values {
-                let key = RuleKey { subtable: subtable.index.into(), masked };
-                arena.datapath.write(Write::Rule(self.ruleset, key, None));
+            let values: BTreeSet<_> =
+                subtable.patterns().map(|(pattern, _)| pattern.value).collect();
+            for value in values {
+                arena.datapath.write(subtable.write(self.ruleset, &value, None));
             }
             self.indexes.give_back(subtable.index, arena.now);
         }
@@ -168,17 +216,13 @@ impl Classifier {
     }
 
     fn position(&self, table: u8, mask: &FlowKey) -> Option<usize> {
-        self.subtables(table).iter().position(|subtable| subtable.mask == *mask)
+        self.subtables(table).iter().position(|subtable| subtable.mask() == mask)
     }
 
     fn write_rule(&self, arena: &mut Arena, table: u8, position: usize, value: &FlowKey) {
         let subtable = &self.subtables(table)[position];
-        let key = RuleKey { subtable: subtable.index.into(), masked: *value };
-        arena.datapath.write(Write::Rule(
-            self.ruleset,
-            key,
-            subtable.with_value(value).next_back(),
-        ));
+        let best = subtable.with_value(value).next_back();
+        arena.datapath.write(subtable.write(self.ruleset, value, best));
     }
 
     /// Writes the subtable at `position`, or else the head of the table's list.
@@ -187,12 +231,11 @@ impl Classifier {
         let next = subtables
             .get(position.map_or(0, |position| position + 1))
             .map_or(END, |next| next.index);
-        let (index, link) = match position.map(|position| &subtables[position]) {
-            Some(own) => {
-                (own.index, maps::Subtable { next, top_rank: own.top_rank(), mask: own.mask })
-            }
-            None => (table.into(), maps::Subtable { next, ..Default::default() }),
+        let (index, mut link, top_rank) = match position.map(|position| &subtables[position]) {
+            Some(own) => (own.index, own.stored, own.top_rank()),
+            None => (table.into(), maps::Subtable::default(), 0),
         };
+        (link.next, link.top_rank) = (next, top_rank);
         arena.datapath.write(Write::Subtable(self.ruleset, index, link));
     }
 }

@@ -1,7 +1,5 @@
 //! The five commands of a flow-mod.
 
-use std::mem;
-
 use openflow::{
     ErrorCode, FlowCommand, FlowFlags, FlowMod, GROUP_ANY, NO_BUFFER, RemovalReason, TABLE_ALL,
     multipart::{Counts, FlowFilter},
@@ -14,7 +12,7 @@ use super::{
     Pipeline, Result,
     compile::{self, Origin, Step},
     ensure,
-    flows::{Flow, origin, rank},
+    flows::{origin, rank},
     pattern::Pattern,
     validate,
 };
@@ -72,31 +70,18 @@ impl Pipeline {
         ensure(has_room, ErrorCode::FLOW_TABLE_FULL)?;
 
         let id = replaced.unwrap_or_else(|| self.arena.new_counter());
-        let old = self.unlink(id);
-        let baseline = match &old {
+        let baseline = self.baseline(id, flags);
+        self.put_flow(id, request, &steps, self.arena.now, baseline);
+        Ok(())
+    }
+
+    /// What a flow's counts are to be taken from after a flow-mod with these flags.
+    fn baseline(&self, id: u32, flags: FlowFlags) -> Counts {
+        match self.flows.get(&id) {
             Some(_) if flags.contains(FlowFlags::RESET_COUNTS) => self.arena.counts(id),
             Some(old) => old.baseline,
             None => Counts::default(),
-        };
-        let flow = Flow {
-            table,
-            priority,
-            cookie,
-            flags,
-            idle_timeout: request.idle_timeout,
-            hard_timeout: request.hard_timeout,
-            fields: request.fields,
-            instructions: request.instructions,
-            created: self.arena.now,
-            baseline,
-            program: self.arena.store(&steps),
-            deadline: None,
-        };
-        self.link(id, Box::new(flow), &pattern);
-        if let Some(old) = old {
-            self.arena.release(old.program);
         }
-        Ok(())
     }
 
     fn modify_flows(&mut self, ids: &[u32], request: &FlowMod) -> Result {
@@ -110,19 +95,12 @@ impl Pipeline {
         )?;
 
         for &id in ids {
-            let Some(mut flow) = self.unlink(id) else { continue };
-            let pattern = Pattern::from(&flow.fields);
-            let steps = compile::instructions(
-                &request.instructions,
-                origin(flow.cookie, flow.priority, &pattern),
-            );
-            let old_program = mem::replace(&mut flow.program, self.arena.store(&steps));
-            flow.instructions.clone_from(&request.instructions);
-            if request.flags.contains(FlowFlags::RESET_COUNTS) {
-                flow.baseline = self.arena.counts(id);
-            }
-            self.link(id, flow, &pattern);
-            self.arena.release(old_program);
+            let flow = &self.flows[&id];
+            let entry =
+                FlowMod { instructions: request.instructions.clone(), ..flow.entry.decode() };
+            let origin = origin(entry.cookie, entry.priority, &(&entry.fields).into());
+            let steps = compile::instructions(&entry.instructions, origin);
+            self.put_flow(id, entry, &steps, flow.created, self.baseline(id, request.flags));
         }
         Ok(())
     }

@@ -3,14 +3,20 @@
 use std::time::Duration;
 
 use openflow::{
-    Action, FlowFlags, FlowRemoved, GROUP_ANY, Instruction, Match, RemovalReason, TABLE_ALL,
+    Action, FlowFlags, FlowMod, FlowRemoved, GROUP_ANY, Instruction, Message, RemovalReason,
+    TABLE_ALL,
     multipart::{AggregateStats, Counts, FlowFilter, FlowStats, TableStats},
     port,
 };
 use switch_common::maps::{PuntReason, Rule, TABLES};
 
 use super::{
-    Pipeline, Result, arena::Program, compile::Origin, ensure, pattern::Pattern, validate,
+    Pipeline, Result,
+    arena::Program,
+    compile::{Origin, Step},
+    ensure,
+    pattern::Pattern,
+    validate,
 };
 use crate::datapath::Time;
 
@@ -28,19 +34,29 @@ pub enum Target {
 }
 
 pub struct Flow {
-    pub table: u8,
-    pub priority: u16,
-    pub cookie: u64,
-    pub flags: FlowFlags,
-    pub idle_timeout: u16,
-    pub hard_timeout: u16,
-    pub fields: Match,
-    pub instructions: Vec<Instruction>,
+    pub entry: Entry,
     pub created: Time,
     /// What the kernel had counted when the counters were last reset.
     pub baseline: Counts,
     pub program: Program,
     pub deadline: Option<Time>,
+}
+
+/// The flow-mod that would add a flow. It is kept encoded, which takes a sixth of the room.
+pub struct Entry(Box<[u8]>);
+
+impl Entry {
+    pub fn new(request: FlowMod) -> Self {
+        let bytes = Message::FlowMod(request).encode(0).expect("a valid flow fits a message");
+        Self(bytes[..].into())
+    }
+
+    pub fn decode(&self) -> FlowMod {
+        match Message::decode(&self.0) {
+            Ok(Message::FlowMod(request)) => request,
+            _ => unreachable!("it was encoded from one"),
+        }
+    }
 }
 
 pub fn rank(priority: u16) -> u32 {
@@ -52,85 +68,97 @@ pub fn origin(cookie: u64, priority: u16, pattern: &Pattern) -> Origin {
     Origin { cookie, reason: if table_miss { PuntReason::NoMatch } else { PuntReason::Action } }
 }
 
+fn actions(flow: &FlowMod) -> impl Iterator<Item = &Action> {
+    flow.instructions.iter().flat_map(Instruction::actions)
+}
+
+fn targets(flow: &FlowMod) -> impl Iterator<Item = Target> {
+    let meter = flow.instructions.iter().filter_map(|instruction| match instruction {
+        Instruction::Meter(meter) => Some(Target::Meter(*meter)),
+        _ => None,
+    });
+    meter.chain(actions(flow).filter_map(|action| match action {
+        Action::Group(group) => Some(Target::Group(*group)),
+        _ => None,
+    }))
+}
+
+/// When a flow times out if no frame comes after `last_used`, and why.
+fn expiry(flow: &FlowMod, created: Time, last_used: Time) -> Option<(Time, RemovalReason)> {
+    let after = |start: Time, seconds: u16, reason| {
+        (seconds != 0).then(|| (start + Duration::from_secs(seconds.into()), reason))
+    };
+    let hard = after(created, flow.hard_timeout, RemovalReason::HardTimeout);
+    let idle = after(last_used.max(created), flow.idle_timeout, RemovalReason::IdleTimeout);
+    hard.into_iter().chain(idle).min_by_key(|&(time, _)| time)
+}
+
 impl Flow {
-    fn actions(&self) -> impl Iterator<Item = &Action> {
-        self.instructions.iter().flat_map(Instruction::actions)
-    }
-
-    fn targets(&self) -> impl Iterator<Item = Target> {
-        let meter = self.instructions.iter().filter_map(|instruction| match instruction {
-            Instruction::Meter(meter) => Some(Target::Meter(*meter)),
-            _ => None,
-        });
-        meter.chain(self.actions().filter_map(|action| match action {
-            Action::Group(group) => Some(Target::Group(*group)),
-            _ => None,
-        }))
-    }
-
     fn passes(&self, filter: &FlowFilter) -> bool {
+        if (filter.cookie_mask, filter.out_port, filter.out_group) == (0, port::ANY, GROUP_ANY) {
+            return true;
+        }
+        let flow = self.entry.decode();
         let outputs = |action: &Action| matches!(action, Action::Output { port, .. } if *port == filter.out_port);
-        (self.cookie ^ filter.cookie) & filter.cookie_mask == 0
-            && (filter.out_port == port::ANY || self.actions().any(outputs))
+        (flow.cookie ^ filter.cookie) & filter.cookie_mask == 0
+            && (filter.out_port == port::ANY || actions(&flow).any(outputs))
             && (filter.out_group == GROUP_ANY
-                || self.targets().any(|target| target == Target::Group(filter.out_group)))
-    }
-
-    /// When it times out if no frame comes after `last_used`, and why.
-    fn expiry(&self, last_used: Time) -> Option<(Time, RemovalReason)> {
-        let after = |start: Time, seconds: u16| {
-            (seconds != 0).then(|| start + Duration::from_secs(seconds.into()))
-        };
-        let hard =
-            after(self.created, self.hard_timeout).map(|time| (time, RemovalReason::HardTimeout));
-        let idle = after(last_used.max(self.created), self.idle_timeout)
-            .map(|time| (time, RemovalReason::IdleTimeout));
-        hard.into_iter().chain(idle).min_by_key(|&(time, _)| time)
+                || targets(&flow).any(|target| target == Target::Group(filter.out_group)))
     }
 }
 
 impl Pipeline {
-    /// Puts a flow in force, in place of any with its match and priority.
-    pub(super) fn link(&mut self, id: FlowId, mut flow: Box<Flow>, pattern: &Pattern) {
-        let rule = Rule { rank: rank(flow.priority), entry: id, program: flow.program.head() };
-        self.classifier.insert(&mut self.arena, flow.table, pattern, rule);
-        flow.deadline = flow.expiry(Time::ZERO).map(|(time, _)| time);
-        self.deadlines.extend(flow.deadline.map(|time| (time, id)));
-        self.users.extend(flow.targets().map(|target| (target, id)));
-        self.flows.insert(id, flow);
+    /// Puts a flow in force, in place of any with its id. There has to be room for `steps`.
+    pub(super) fn put_flow(
+        &mut self,
+        id: FlowId,
+        request: FlowMod,
+        steps: &[Step],
+        created: Time,
+        baseline: Counts,
+    ) {
+        let (old, program) = (self.unlink(id), self.arena.store(steps));
+        let rule = Rule { rank: rank(request.priority), entry: id, program: program.head() };
+        self.classifier.insert(&mut self.arena, request.table_id, &(&request.fields).into(), rule);
+        let deadline = expiry(&request, created, Time::ZERO).map(|(time, _)| time);
+        self.deadlines.extend(deadline.map(|time| (time, id)));
+        self.users.extend(targets(&request).map(|target| (target, id)));
+        let flow = Flow { entry: Entry::new(request), created, baseline, program, deadline };
+        self.flows.insert(id, Box::new(flow));
+        if let Some((old, _)) = old {
+            self.arena.release(old.program);
+        }
     }
 
     /// Takes a flow out of the agent's indexes. The kernel still has its rule.
-    pub(super) fn unlink(&mut self, id: FlowId) -> Option<Box<Flow>> {
+    fn unlink(&mut self, id: FlowId) -> Option<(Box<Flow>, FlowMod)> {
         let flow = self.flows.remove(&id)?;
         if let Some(time) = flow.deadline {
             self.deadlines.remove(&(time, id));
         }
-        flow.targets().for_each(|target| _ = self.users.remove(&(target, id)));
-        Some(flow)
+        let entry = flow.entry.decode();
+        targets(&entry).for_each(|target| _ = self.users.remove(&(target, id)));
+        Some((flow, entry))
     }
 
     pub(super) fn remove_flow(&mut self, id: FlowId, reason: RemovalReason) {
-        let Some(flow) = self.unlink(id) else { return };
-        self.classifier.remove(
-            &mut self.arena,
-            flow.table,
-            &(&flow.fields).into(),
-            rank(flow.priority),
-        );
-        if flow.flags.contains(FlowFlags::SEND_FLOW_REM) {
+        let Some((flow, entry)) = self.unlink(id) else { return };
+        let FlowMod { table_id, priority, cookie, idle_timeout, hard_timeout, fields, .. } = entry;
+        self.classifier.remove(&mut self.arena, table_id, &(&fields).into(), rank(priority));
+        if entry.flags.contains(FlowFlags::SEND_FLOW_REM) {
             let Counts { packet_count, byte_count } = self.flow_counts(id, &flow);
+            let duration = self.arena.now.saturating_sub(flow.created);
             self.removed.push(FlowRemoved {
-                cookie: flow.cookie,
-                priority: flow.priority,
+                cookie,
+                priority,
                 reason,
-                table_id: flow.table,
-                duration: self.arena.now.saturating_sub(flow.created),
-                idle_timeout: flow.idle_timeout,
-                hard_timeout: flow.hard_timeout,
+                table_id,
+                duration,
+                idle_timeout,
+                hard_timeout,
                 packet_count,
                 byte_count,
-                fields: flow.fields,
+                fields,
             });
         }
         self.arena.release(flow.program);
@@ -156,7 +184,7 @@ impl Pipeline {
             let Some(flow) = self.flows.get_mut(&id) else { continue };
             let last_used =
                 Time::from_nanos(self.arena.datapath.counter(id).last_used) + COARSE_CLOCK_LAG;
-            match flow.expiry(last_used) {
+            match expiry(&flow.entry.decode(), flow.created, last_used) {
                 Some((time, reason)) if time <= self.arena.now => self.remove_flow(id, reason),
                 later => {
                     flow.deadline = later.map(|(time, _)| time);
@@ -191,18 +219,30 @@ impl Pipeline {
     pub fn flow_stats(&self, id: FlowId) -> Option<FlowStats> {
         let flow = self.flows.get(&id)?;
         let Counts { packet_count, byte_count } = self.flow_counts(id, flow);
+        let FlowMod {
+            table_id,
+            priority,
+            idle_timeout,
+            hard_timeout,
+            flags,
+            cookie,
+            fields,
+            instructions,
+            ..
+        } = flow.entry.decode();
+        let duration = self.arena.now.saturating_sub(flow.created);
         Some(FlowStats {
-            table_id: flow.table,
-            duration: self.arena.now.saturating_sub(flow.created),
-            priority: flow.priority,
-            idle_timeout: flow.idle_timeout,
-            hard_timeout: flow.hard_timeout,
-            flags: flow.flags,
-            cookie: flow.cookie,
+            table_id,
+            duration,
+            priority,
+            idle_timeout,
+            hard_timeout,
+            flags,
+            cookie,
             packet_count,
             byte_count,
-            fields: flow.fields.clone(),
-            instructions: flow.instructions.clone(),
+            fields,
+            instructions,
         })
     }
 
@@ -224,7 +264,7 @@ impl Pipeline {
             TableStats {
                 table_id,
                 active_count,
-                lookup_count: counts.lookups,
+                lookup_count: counts.misses + counts.matches,
                 matched_count: counts.matches,
             }
         };

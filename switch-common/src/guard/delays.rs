@@ -58,11 +58,21 @@ pub struct Delays {
 }
 
 impl Delays {
-    /// The bucket of `delay`. It has no branch, so that the verifier has one path to follow.
+    /// The bucket of `delay`, by halving. It has no branch, so that the verifier has one path.
     #[inline(always)]
     pub fn bucket(delay: i64) -> u32 {
         let delay = delay.max(0);
-        DELAY_BOUNDS.iter().map(|bound| ((bound - delay) as u64 >> 63) as u32).sum()
+        let past = |bound: i64| ((bound - delay) as u64 >> 63) as usize;
+        static PADDED: [i64; 32] = {
+            let mut padded = [i64::MAX; 32];
+            padded.split_at_mut(DELAY_BOUNDS.len()).0.copy_from_slice(&DELAY_BOUNDS);
+            padded
+        };
+        let mut bucket = 0;
+        for step in [16, 8, 4, 2, 1] {
+            bucket += step * past(PADDED[(bucket + step - 1) % 32]);
+        }
+        bucket as u32
     }
 
     #[inline(always)]

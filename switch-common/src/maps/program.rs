@@ -9,6 +9,9 @@ use num_enum::FromPrimitive;
 
 use crate::packet::{Anchor, Patch};
 
+/// Ops and counters lie in arrays of this length, which the agent makes as it needs them.
+pub const PAGE_LEN: u32 = 1 << 15;
+
 /// The most ops that one frame may run.
 pub const MAX_STEPS: u32 = 1 << 16;
 /// How deep groups nest, counting one level for a packet-out's trip through the tables.

@@ -6,6 +6,7 @@
 
 mod checksum;
 mod ipv6;
+mod link;
 mod parse;
 mod patch;
 mod tags;
@@ -17,6 +18,7 @@ use core::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
 pub use checksum::fold;
+pub use link::Link;
 pub use patch::{Anchor, Patch};
 pub use tags::NoRoom;
 pub use ttl::Expired;

@@ -20,8 +20,8 @@ impl Packet {
         self.parse_transport();
     }
 
-    /// The first third of [`parse`](Self::parse). The kernel calls the thirds as functions of
-    /// their own, so that the verifier adds up their paths instead of multiplying them.
+    /// The first third of [`parse`](Self::parse). The kernel keeps the thirds apart, so
+    /// that the verifier adds up their paths instead of multiplying them.
     #[inline(always)]
     pub fn parse_link(&mut self) {
         self.key.clear_headers();
@@ -39,9 +39,7 @@ impl Packet {
                 break;
             }
             if depth == 0 {
-                let tci = self.u16(at + 2);
-                self.key.vlan_vid = tci & 0xfff | FlowKey::VLAN_PRESENT;
-                self.key.vlan_pcp = (tci >> 13) as u8;
+                self.read_tag(at);
             }
             at += 4;
         }
@@ -55,6 +53,13 @@ impl Packet {
         }
         self.layout.eth_type = at as u32;
         self.layout.payload_end = self.extent.start + self.extent.len;
+    }
+
+    #[inline(always)]
+    pub(super) fn read_tag(&mut self, at: usize) {
+        let tci = self.u16(at + 2);
+        self.key.vlan_vid = tci & 0xfff | FlowKey::VLAN_PRESENT;
+        self.key.vlan_pcp = (tci >> 13) as u8;
     }
 
     /// The second third of [`parse`](Self::parse).

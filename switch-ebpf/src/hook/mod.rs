@@ -37,7 +37,7 @@ pub trait Hook: Copy {
 
 /// The zeros to append so that a pop does not leave the frame too short for Ethernet.
 #[inline(always)]
-fn padding_for(packet: &Packet) -> usize {
+pub fn padding_for(packet: &Packet) -> usize {
     if packet.has_shrunk() { ETH_MIN_LEN.saturating_sub(packet.frame_len()) } else { 0 }
 }
 

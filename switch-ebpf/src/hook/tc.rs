@@ -12,7 +12,7 @@ use aya_ebpf::{
 };
 use switch_common::{
     maps::{INJECTED_HEAD_LEN, Injection, Tally},
-    packet::WINDOW,
+    packet::{Packet, WINDOW},
     protocol::{ETH_HEADER_LEN, eth_type},
 };
 
@@ -21,7 +21,7 @@ use crate::{
     guard,
     kernel::{bounded, repeat},
     loss,
-    machine::{Checksum, Machine},
+    machine::{Checksum, Machine, Stale},
     maps::{self, INJECTED_TAIL},
     output,
 };
@@ -142,6 +142,14 @@ impl Tc {
         unsafe { bpf_skb_vlan_pop(self.0) == 0 }
     }
 
+    /// Writes back edits that reach no further than the addresses and a single tag.
+    #[inline(always)]
+    fn rewrite_link(self, packet: &Packet, stale: Stale) -> bool {
+        let (old, tag) = (self.hidden_tag(), packet.tag());
+        (stale < Stale::Addresses || self.store(0, packet.head::<12>(0), 12, 0))
+            && (old == tag || (old == 0 || self.pop_tag()) && (tag == 0 || self.push_tag(tag)))
+    }
+
     #[inline(always)]
     fn pop_all_tags(self) -> bool {
         let is_tagged = move || {
@@ -212,7 +220,7 @@ impl Hook for Tc {
 
     #[inline(always)]
     fn write_back(self, machine: &mut Machine) -> bool {
-        let written = !machine.stale_frame || rewrite(self, machine);
+        let written = machine.stale_frame == Stale::Nothing || rewrite(self, machine);
         if !written {
             maps::tally(Tally::EditFailed);
         }
@@ -224,7 +232,11 @@ impl Hook for Tc {
         field!(self, gso_size)
     }
 
-    shared_method!(__sk_buff, Tc, serve as serve_on_tc => output::serve_tc);
+    #[inline(always)]
+    fn serve(self, machine: &mut Machine) {
+        output::serve_tc(self, machine);
+    }
+
     shared_method!(__sk_buff, Tc, read_payload as read_payload_on_tc => guard::read_payload);
     shared_method!(__sk_buff, Tc, save_dropped as save_dropped_on_tc => loss::save);
 }
@@ -235,13 +247,16 @@ verified_alone_on!(
     __sk_buff,
     fn rewrite(hook: Tc, machine: &mut Machine) -> bool {
         let packet = &machine.packet;
+        let tag_len = if packet.key.vlan_vid == 0 { 0 } else { 4 };
+        let (len, padding) = (packet.frame_len().wrapping_sub(tag_len), padding_for(packet));
+        let keeps_len = hook.len() == len && machine.padding == 0 && padding == 0;
+        if machine.stale_frame < Stale::Everything && keeps_len {
+            let stale = core::mem::replace(&mut machine.stale_frame, Stale::Nothing);
+            return hook.rewrite_link(packet, stale);
+        }
         let unpadded =
             machine.padding == 0 || hook.set_len(hook.len().wrapping_sub(machine.padding as usize));
-        let tag_len = if packet.key.vlan_vid == 0 { 0 } else { 4 };
-        if !(unpadded
-            && hook.pop_all_tags()
-            && hook.resize(packet.frame_len().wrapping_sub(tag_len), packet.key.eth_type))
-        {
+        if !(unpadded && hook.pop_all_tags() && hook.resize(len, packet.key.eth_type)) {
             return false;
         }
 
@@ -255,14 +270,13 @@ verified_alone_on!(
                 BPF_F_RECOMPUTE_CSUM,
             )
         };
-        let padding = padding_for(packet);
         let written = hook.store(0, packet.head::<12>(0), 12, 0)
             && hook.store(12, packet.head::<2>(12 + tag_len), 2, 0)
             && store_body(0)
             && store_body(WINDOW)
             && (padding == 0 || hook.set_len(hook.len() + padding))
-            && (tag_len == 0 || hook.push_tag(u32::from_be_bytes(*packet.head(12))));
-        (machine.padding, machine.stale_frame) = (padding as u32, false);
+            && (tag_len == 0 || hook.push_tag(packet.tag()));
+        (machine.padding, machine.stale_frame) = (padding as u32, Stale::Nothing);
         written
     }
 );

@@ -3,15 +3,21 @@
 use aya_ebpf::{
     bindings::xdp_md,
     helpers::{
-        bpf_redirect, bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len,
-        bpf_xdp_load_bytes, bpf_xdp_store_bytes,
+        bpf_redirect, bpf_xdp_adjust_head, bpf_xdp_get_buff_len, bpf_xdp_load_bytes,
+        bpf_xdp_store_bytes,
     },
     programs::XdpContext,
 };
 use switch_common::{maps::Tally, packet::WINDOW};
 
-use super::{Hook, padding_for, shared_method, verified_alone_on};
-use crate::{guard, kernel::bounded, loss, machine::Machine, maps, output};
+use super::{Hook, shared_method, verified_alone_on};
+use crate::{
+    guard,
+    kernel::bounded,
+    loss,
+    machine::{Machine, Stale},
+    maps, output,
+};
 
 /// Holds the context that the kernel passed to the running program.
 #[derive(Clone, Copy)]
@@ -31,15 +37,12 @@ impl Xdp {
         unsafe { bpf_redirect(ifindex, 0) as u32 }
     }
 
-    /// Grows or shrinks the frame at its front to `len`, and then appends `padding` zeros.
+    /// Grows or shrinks the frame at its front to `len`.
     #[inline(always)]
-    fn resize(self, len: usize, padding: usize) -> bool {
+    fn resize(self, len: usize) -> bool {
         let cut = self.len().wrapping_sub(len) as i32;
         // SAFETY: the context is the program's, and no pointer into the frame is held.
-        unsafe {
-            (cut == 0 || bpf_xdp_adjust_head(self.0, cut) == 0)
-                && (padding == 0 || bpf_xdp_adjust_tail(self.0, padding as i32) == 0)
-        }
+        cut == 0 || unsafe { bpf_xdp_adjust_head(self.0, cut) } == 0
     }
 
     #[inline(always)]
@@ -75,15 +78,15 @@ impl Hook for Xdp {
 
     #[inline(always)]
     fn write_back(self, machine: &mut Machine) -> bool {
-        if !machine.stale_frame {
+        if machine.stale_frame == Stale::Nothing {
             return true;
         }
         let packet = &machine.packet;
-        let padding = padding_for(packet);
-        let written = self.resize(packet.frame_len(), padding)
+
+        let written = self.resize(packet.frame_len())
             && self.store(0, packet.head(0), packet.head_len())
             && self.store(WINDOW, packet.head(WINDOW), packet.head_len().saturating_sub(WINDOW));
-        machine.padding = padding as u32;
+
         if !written {
             maps::tally(Tally::EditFailed);
         }
@@ -95,7 +98,11 @@ impl Hook for Xdp {
         0
     }
 
-    shared_method!(xdp_md, Xdp, serve as serve_on_xdp => output::serve_xdp);
+    #[inline(always)]
+    fn serve(self, machine: &mut Machine) {
+        output::serve_xdp(self, machine);
+    }
+
     shared_method!(xdp_md, Xdp, read_payload as read_payload_on_xdp => guard::read_payload);
     shared_method!(xdp_md, Xdp, save_dropped as save_dropped_on_xdp => loss::save);
 }

@@ -35,6 +35,7 @@ fn enter_new_namespace() -> Return {
 /// While this lives, its thread and all that the thread starts are in a namespace of their own.
 pub struct Lab {
     dir: TempDir,
+    own: Host,
     _return: Return,
 }
 
@@ -43,11 +44,17 @@ impl Lab {
     pub fn enter() -> Self {
         let lab = Self {
             _return: enter_new_namespace(),
+            own: Host { namespace: current_namespace() },
             dir: TempDir::with_prefix("tidegate-").unwrap(),
         };
         // The kernel's own IPv6 chatter would land among the frames that a test expects.
         fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1").unwrap();
         lab
+    }
+
+    /// Runs `work` here, from another lab that the thread has entered since.
+    pub fn inside<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.own.inside(work)
     }
 
     /// A directory that goes with the lab.

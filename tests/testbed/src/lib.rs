@@ -68,6 +68,11 @@ pub fn tai_ns() -> u64 {
     clock_ns(ClockId::CLOCK_TAI)
 }
 
+/// The time by which the kernel stamps frames.
+pub fn utc_ns() -> u64 {
+    clock_ns(ClockId::CLOCK_REALTIME)
+}
+
 /// The path in an environment variable; or `None`, after saying that the test is skipped.
 pub fn path_or_skip(variable: &str) -> Option<PathBuf> {
     let path = std::env::var_os(variable).map(PathBuf::from);

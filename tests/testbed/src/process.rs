@@ -92,11 +92,22 @@ impl Process {
         signal::kill(Pid::from_raw(self.id() as i32), signal).unwrap();
     }
 
+    /// Stops it and its children, or has them go on.
+    pub fn set_paused(&self, paused: bool) {
+        let signal = if paused { Signal::SIGSTOP } else { Signal::SIGCONT };
+        signal::killpg(Pid::from_raw(self.id() as i32), signal).unwrap();
+    }
+
     /// A figure of `/proc/PID/status` in KiB, such as `VmHWM`.
     pub fn memory_kib(&self, figure: &str) -> u64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
-        let line = status.lines().find(|line| line.starts_with(figure)).unwrap();
-        line.split_whitespace().nth(1).unwrap().parse().unwrap()
+        self.try_memory_kib(figure).expect("the process is running")
+    }
+
+    /// The same, unless it has ended.
+    pub fn try_memory_kib(&self, figure: &str) -> Option<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).ok()?;
+        let line = status.lines().find(|line| line.starts_with(figure))?;
+        line.split_whitespace().nth(1)?.parse().ok()
     }
 }
 

@@ -1,7 +1,7 @@
 //! A running `tidegate`.
 
 use std::{
-    collections::BTreeSet,
+    collections::BTreeMap,
     fs,
     os::unix::net::UnixStream,
     path::{Path, PathBuf},
@@ -99,14 +99,27 @@ impl Switch {
 
     /// The ids of the eBPF objects that the agent holds: of kind `prog`, or `map`.
     pub fn bpf_ids(&self, kind: &str) -> Vec<u32> {
+        self.bpf_objects(kind).into_keys().collect()
+    }
+
+    /// The agent's resident memory, and that of its maps and programs. A ring counts under both.
+    pub fn memory_bytes(&self) -> u64 {
+        let objects =
+            ["map", "prog"].into_iter().flat_map(|kind| self.bpf_objects(kind).into_values());
+        self.process.memory_kib("VmRSS") * 1024 + objects.sum::<u64>()
+    }
+
+    /// Each one's id and bytes.
+    fn bpf_objects(&self, kind: &str) -> BTreeMap<u32, u64> {
         let descriptors = fs::read_dir(format!("/proc/{}/fdinfo", self.process.id())).unwrap();
-        let id = |entry: fs::DirEntry| {
+        let object = |entry: fs::DirEntry| {
             let details = fs::read_to_string(entry.path()).ok()?;
-            details
-                .lines()
-                .find_map(|line| line.strip_prefix(&format!("{kind}_id:"))?.trim().parse().ok())
+            let field = |name: &str| {
+                details.lines().find_map(|line| line.strip_prefix(name)?.trim().parse::<u64>().ok())
+            };
+            Some((field(&format!("{kind}_id:"))? as u32, field("memlock:")?))
         };
-        descriptors.flatten().filter_map(id).collect::<BTreeSet<_>>().into_iter().collect()
+        descriptors.flatten().filter_map(object).collect()
     }
 
     /// Runs `ovs-ofctl VERB SOCKET ARGUMENTS`.

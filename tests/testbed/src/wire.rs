@@ -34,6 +34,8 @@ impl Wire {
         let socket =
             socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, None).unwrap();
         setsockopt(&socket, sockopt::RcvBufForce, &(32 << 20)).unwrap();
+        // Frames in a queue further on still count against their sender.
+        setsockopt(&socket, sockopt::SndBufForce, &(32 << 20)).unwrap();
         for option in [libc::PACKET_AUXDATA, libc::PACKET_IGNORE_OUTGOING] {
             // SAFETY: the value is an `int`, with its length.
             let set = unsafe {
@@ -73,13 +75,24 @@ impl Wire {
         assert!(self.try_send(frame), "{} did not take the frame", self.name);
     }
 
+    /// Has the kernel note when each frame arrives.
+    pub fn keep_times(&self) {
+        setsockopt(&self.socket, sockopt::ReceiveTimestampns, &true).unwrap();
+    }
+
     /// The next frame, if one arrives in time.
     pub fn receive_within(&self, timeout: Duration) -> Option<Vec<u8>> {
+        self.receive_timed(timeout).map(|(_, frame)| frame)
+    }
+
+    /// The same, after its time in UTC; that is zero without [`keep_times`](Self::keep_times).
+    pub fn receive_timed(&self, timeout: Duration) -> Option<(u64, Vec<u8>)> {
         let timeout = u16::try_from(timeout.as_millis()).unwrap_or(u16::MAX);
         poll(&mut [PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)], timeout)
             .ok()
             .filter(|&ready| ready > 0)?;
-        let (mut frame, mut control) = (vec![0; 16 << 10], nix::cmsg_space!(libc::tpacket_auxdata));
+        let (mut frame, mut control) =
+            (vec![0; 16 << 10], nix::cmsg_space!(libc::tpacket_auxdata, libc::timespec));
         let mut buffers = [IoSliceMut::new(&mut frame)];
         let message = recvmsg::<()>(
             self.socket.as_raw_fd(),
@@ -89,10 +102,16 @@ impl Wire {
         )
         .unwrap();
         let (len, tag) = (message.bytes, message.cmsgs().unwrap().find_map(stripped_tag));
+        let time = message.cmsgs().unwrap().find_map(|detail| match detail {
+            ControlMessageOwned::ScmTimestampns(time) => {
+                Some(Duration::from(time).as_nanos() as u64)
+            }
+            _ => None,
+        });
         frame.truncate(len);
         frame.splice(12..12, tag.into_iter().flatten());
         frame.shrink_to_fit();
-        Some(frame)
+        Some((time.unwrap_or(0), frame))
     }
 
     /// The next frame.

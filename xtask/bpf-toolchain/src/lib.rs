@@ -16,6 +16,13 @@ pub const COMPILER_VARIABLE: &str = "TIDEGATE_BPF_RUSTC";
 /// Debian's compiler, for which there is a package with a prebuilt `core`.
 const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
 
+const FLAGS: [&str; 3] = [
+    "-C debuginfo=2 -C link-arg=--btf",
+    "-C target-cpu=v3",
+    // Otherwise every structure is copied and cleared by a call that loops over its bytes.
+    "-C link-arg=--disable-expand-memcpy-in-order",
+];
+
 /// A compiler, and how it gets `core` for the target.
 pub struct Toolchain {
     /// Where `rustc` is.
@@ -59,7 +66,7 @@ impl Toolchain {
         }
         // Inline assembly for this target is unstable.
         cargo.env("RUSTC", &self.rustc).env("RUSTC_BOOTSTRAP", "1");
-        cargo.env("RUSTFLAGS", "-C debuginfo=2 -C link-arg=--btf -C target-cpu=v3");
+        cargo.env("RUSTFLAGS", FLAGS.join(" "));
         cargo
     }
 }

@@ -1,0 +1,72 @@
+//! The maps that lie in the agent's memory too, so that it needs no call to use them.
+
+use std::{
+    os::fd::{AsFd, AsRawFd},
+    sync::{
+        Arc,
+        atomic::{
+            AtomicU64,
+            Ordering::{Relaxed, SeqCst},
+        },
+    },
+};
+
+use anyhow::{Context, Result, bail};
+use aya::{Ebpf, maps::Map};
+use memmap2::{MmapOptions, MmapRaw};
+use switch_common::maps::{Pulse, STREAM_IDS};
+
+#[derive(Clone)]
+struct Words(Arc<MmapRaw>);
+
+impl Words {
+    fn map(ebpf: &Ebpf, name: &str, bytes: usize) -> Result<Self> {
+        let Some(Map::Array(array)) = ebpf.map(name) else { bail!("{name} is no array") };
+        let mapping = MmapOptions::new().len(bytes).map_raw(array.fd().as_fd().as_raw_fd());
+        Ok(Self(Arc::new(mapping.with_context(|| format!("cannot map {name} into memory"))?)))
+    }
+
+    fn all(&self) -> &[AtomicU64] {
+        // SAFETY: the mapping is that long, begins at a page, and lives as long as `self`. Its
+        // words change only whole, which is all that atomics ask.
+        unsafe { std::slice::from_raw_parts(self.0.as_ptr().cast(), self.0.len() / 8) }
+    }
+}
+
+#[derive(Clone)]
+pub struct Pulses(Words);
+
+impl Pulses {
+    pub(super) fn map(ebpf: &Ebpf) -> Result<Self> {
+        Words::map(ebpf, "PULSES", size_of::<[Pulse; STREAM_IDS]>()).map(Self)
+    }
+
+    /// A [`Pulse`], field by field.
+    fn of(&self, id: u32) -> &[AtomicU64; size_of::<Pulse>() / 8] {
+        &self.0.all().as_chunks().0[id as usize % STREAM_IDS]
+    }
+
+    pub fn read(&self, id: u32) -> Pulse {
+        let [deadline, news, held] = self.of(id).each_ref().map(|word| word.load(Relaxed));
+        Pulse { deadline, news, held }
+    }
+
+    /// Tells the programs that one of the stream's frames no longer waits.
+    pub fn release_one(&self, id: u32) {
+        let [_, _, held] = self.of(id);
+        held.fetch_sub(1, Relaxed);
+    }
+}
+
+/// What the programs' flow caches are valid for.
+pub struct Generation(Words);
+
+impl Generation {
+    pub fn map(ebpf: &Ebpf) -> Result<Self> {
+        Words::map(ebpf, "GENERATION", size_of::<u64>()).map(Self)
+    }
+
+    pub fn raise(&self) {
+        self.0.all()[0].fetch_add(1, SeqCst);
+    }
+}

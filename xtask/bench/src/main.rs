@@ -1,0 +1,105 @@
+//! The benchmarks, which `cargo xtask bench` builds and runs. `docs/performance.md` has the methods.
+//!
+//! Peers take turns within each round, so that a slow spell of the machine hits them alike.
+
+mod audit;
+mod chart;
+mod cost;
+mod egress;
+mod footprint;
+mod forwarding;
+mod network;
+mod open_vswitch;
+mod paper;
+mod pipelines;
+mod report;
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result};
+use clap::{Parser, ValueEnum};
+
+use crate::report::Report;
+
+/// What is measured, and how often.
+#[derive(Parser)]
+#[command(name = "cargo xtask bench", after_help = "Example:\n  cargo xtask bench cost egress")]
+struct Setup {
+    /// Run only these
+    #[arg(value_name = "BENCHMARK")]
+    only: Vec<Benchmark>,
+    /// How often each peer takes its turn
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
+    rounds: u32,
+    /// Put the figures and charts into docs/performance.md
+    #[arg(long)]
+    publish: bool,
+    #[arg(long, hide = true)]
+    tidegate: PathBuf,
+    /// The build that judges a frame after the table walk.
+    #[arg(long, hide = true)]
+    classic: PathBuf,
+    /// The object of a program that only redirects.
+    #[arg(long, hide = true)]
+    bare: PathBuf,
+    #[arg(long, hide = true)]
+    docs: PathBuf,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Benchmark {
+    /// Rates and delays over veth, against the peers
+    Forwarding,
+    /// The time that a frame takes in the kernel
+    Cost,
+    /// Installing flows, and memory
+    Footprint,
+    /// The experiment of the guard's paper
+    Paper,
+    /// Shaped ports and timed release
+    Egress,
+    /// `tidegate audit` against tshark
+    Audit,
+}
+
+fn main() -> Result<()> {
+    let setup = Setup::parse();
+    let chosen = if setup.only.is_empty() { Benchmark::value_variants() } else { &setup.only };
+    for benchmark in chosen {
+        let name = benchmark.to_possible_value().context("no benchmark is hidden")?;
+        let mut report = Report::default();
+        for round in 1..=setup.rounds {
+            eprintln!("{}: round {round} of {}", name.get_name(), setup.rounds);
+            match benchmark {
+                Benchmark::Forwarding => forwarding::round(&setup, &mut report),
+                Benchmark::Cost => cost::round(&setup, &mut report),
+                Benchmark::Footprint => footprint::round(&setup, &mut report),
+                Benchmark::Paper => paper::round(&setup, &mut report),
+                Benchmark::Egress => egress::round(&setup, &mut report),
+                Benchmark::Audit => audit::round(&setup, &mut report),
+            }?;
+        }
+        println!("{}", report.markdown());
+        if setup.publish {
+            publish(&setup.docs, name.get_name(), &report)?;
+        }
+    }
+    Ok(())
+}
+
+/// Replaces what stands between the benchmark's two marks in the manual.
+fn publish(docs: &Path, name: &str, report: &Report) -> Result<()> {
+    let (path, chart) = (docs.join("performance.md"), format!("charts/{name}.svg"));
+    let (start, end) = (format!("<!-- {name} -->"), format!("<!-- /{name} -->"));
+    let page = fs::read_to_string(&path)?;
+    let (before, _) = page.split_once(&start).with_context(|| format!("{start} is missing"))?;
+    let (_, after) = page.split_once(&end).with_context(|| format!("{end} is missing"))?;
+    let tables = report.markdown();
+    fs::create_dir_all(docs.join("charts"))?;
+    fs::write(docs.join(&chart), chart::draw(&report.figures))?;
+    let block = format!("{start}\n{tables}![The same figures as bars]({chart})\n{end}");
+    Ok(fs::write(path, format!("{before}{block}{after}"))?)
+}

@@ -1,0 +1,37 @@
+//! `cargo xtask bench`: builds what the benchmarks compare, and hands over to them.
+
+use std::fs;
+
+use anyhow::Result;
+use bpf_toolchain::{PROFILE, TARGET};
+
+use crate::{
+    setup::{self, NETWORK_TOOLS, Tool},
+    shell::{as_root, cargo, exec, run, target_dir, workspace},
+};
+
+const PEERS: &[Tool] = &[
+    ("iperf3", "iperf3"),
+    ("ovs-vsctl", "openvswitch-switch"),
+    ("ping", "iputils-ping"),
+    ("trafgen", "netsniff-ng"),
+    ("tshark", "tshark"),
+];
+
+pub fn bench(arguments: &[String]) -> Result<()> {
+    setup::ensure_tools(&[NETWORK_TOOLS, PEERS].concat())?;
+    let dir = target_dir().join("bench");
+    let toolchain = setup::ensure_compiler()?;
+    run(toolchain.cargo("build", workspace(), &dir).args(["--example", "bare_redirect"]))?;
+
+    // Cargo gives both builds one name. The real one comes last, so that it is the one to stay.
+    let classic = dir.join("tidegate-classic");
+    fs::copy(crate::build_with(&["--features", "classic-order"])?, &classic)?;
+    let tidegate = crate::build()?;
+    run(cargo().args(["build", "--release", "--locked", "--package", "bench"]))?;
+
+    let mut bench = as_root(target_dir().join("release/bench"));
+    bench.arg("--tidegate").arg(tidegate).arg("--classic").arg(classic);
+    bench.arg("--bare").arg(dir.join(TARGET).join(PROFILE).join("examples/bare_redirect"));
+    exec(bench.arg("--docs").arg(workspace().join("docs")).args(arguments))
+}
