@@ -42,7 +42,7 @@ fn each_verdict_on_the_running_clock(hook: &str) {
 
     let status = rig.switch.show();
     assert_eq!(status["ports"][0]["hook"], hook);
-    assert_eq!(status["counters"]["handed_to_tc"], 0, "the hook did it all itself");
+    rig.expect_none_handed_to_tc();
 }
 
 fn the_bounds_are_exact_and_included(hook: &str) {

@@ -60,7 +60,7 @@ fn a_few_losses_are_each_reported_with_their_own_sequence_number() {
 
 fn a_million_late_frames_are_counted_exactly_in_little_memory(hook: &str) {
     const FRAMES: u64 = 1_000_000;
-    let Rig { mut controller, switch, wires, lab } = Rig::with(hook, ARM, "");
+    let Rig { mut controller, switch, wires, lab, .. } = Rig::with(hook, ARM, "");
     let events = lab.spawn("events", &mut switch.command("events --json"));
     events.wait_for_log("watching");
     let mut deaf = switch.manage();

@@ -3,19 +3,25 @@
 #[macro_use]
 mod rig;
 
+mod abuse;
 mod channels;
 mod commands;
+mod doctor;
 mod edits;
 mod flow_mods;
 mod flows;
 mod groups;
 mod guard;
 mod hosts;
+mod installed;
+mod leaks;
 mod losses;
 mod meters;
 mod model;
+mod nics;
 mod peers;
 mod ports;
+mod restarts;
 mod roles;
 mod scale;
 mod streams;

@@ -62,6 +62,8 @@ pub struct Rig {
     pub controller: Controller,
     pub switch: Switch,
     pub wires: [Wire; 3],
+    listener: Listener,
+    arguments: String,
     pub lab: Lab,
 }
 
@@ -78,12 +80,17 @@ impl Rig {
             (1..=3).for_each(|number| _ = run(&format!("ethtool -K h{number} gro on")));
         }
         let listener = Listener::bind(0);
-        let switch = start(
-            &lab,
-            config,
-            &format!("--hook {hook} --controller {} {arguments} s1 s2 s3", listener.target()),
-        );
-        Self { controller: listener.accept(), switch, wires, lab }
+        let arguments =
+            format!("--hook {hook} --controller {} {arguments} s1 s2 s3", listener.target());
+        let switch = start(&lab, config, &arguments);
+        Self { controller: listener.accept(), switch, wires, listener, arguments, lab }
+    }
+
+    /// Starts an agent in the place of one that has ended.
+    #[track_caller]
+    pub fn restart(&mut self, config: &str) {
+        self.switch = start(&self.lab, config, &self.arguments);
+        self.controller = self.listener.accept();
     }
 
     /// Sends everything from port 1 to port 2.
@@ -107,6 +114,15 @@ impl Rig {
         for wire in &self.wires[1..] {
             assert_eq!(wire.receive_within(Default::default()), None);
         }
+    }
+
+    /// Before Linux 6.3, a veth does not tell whether it takes XDP's redirects, and so gets none.
+    #[track_caller]
+    pub fn expect_none_handed_to_tc(&self) {
+        let (release, status) = (run("uname -r"), self.switch.show());
+        let is_old_xdp = (release.starts_with("6.1.") || release.starts_with("6.2."))
+            && status["ports"][0]["hook"] == "xdp";
+        assert_eq!(status["counters"]["handed_to_tc"] != 0, is_old_xdp);
     }
 
     /// Waits until port 1 has received `frames` in all.

@@ -77,7 +77,7 @@ fn sixty_four_tables_hold_sixty_four_masks_each() {
 /// that was confirmed when it was sent.
 fn after_a_barrier_no_frame_meets_an_older_rule(hook: &str) {
     const RULES: u32 = 1500;
-    let Rig { mut controller, wires, switch: _switch, lab: _lab } = Rig::new(hook);
+    let Rig { mut controller, wires, switch: _switch, lab: _lab, .. } = Rig::new(hook);
     let rule = |number: u32| {
         let mark = Action::SetField(Oxm::exact(Field::EthSrc, number));
         // Every third change also moves to another mask and priority.

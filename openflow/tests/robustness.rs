@@ -54,6 +54,14 @@ fn nested_messages_survive_a_round_trip() {
     }
 }
 
+#[test]
+fn an_unknown_duration_means_the_same_when_sent_on() {
+    let port_stats =
+        [&[4, 19, 0, 128, 0, 0, 0, 1, 0, 4, 0, 0, 0, 0, 0, 0][..], &[0xff; 112]].concat();
+    let message = Message::decode(&port_stats).unwrap();
+    assert_eq!(Message::decode(&message.encode(1).unwrap()), Ok(message));
+}
+
 proptest! {
     #![proptest_config(ProptestConfig {
         cases: 20_000,

@@ -22,6 +22,8 @@ pub enum Request {
     Events,
     /// Answered when everything is detached.
     Stop,
+    /// Ends the agent, and leaves the data plane running.
+    StopAgent,
     /// `IFACE` or `IFACE=NUMBER`. Answered with the number.
     AddPort {
         port: String,
@@ -59,7 +61,10 @@ impl Client {
     pub fn send(paths: &Paths, request: &Request) -> Result<Self> {
         let (name, path) = (paths.name.clone(), paths.control());
         let mut stream = UnixStream::connect(&path).map_err(|error| match error.kind() {
-            ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
+            ErrorKind::NotFound | ErrorKind::ConnectionRefused if paths.state().exists() => {
+anyhow!("{name} has no agent; `tidegate run` adopts its data plane, and `tidegate stop` removes it")
+}
+ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
                 anyhow!(
                     "no switch named {name} is running in {}; check --name and --run-dir",
                     paths.dir.display()
@@ -101,6 +106,14 @@ impl Client {
             Err(error) => Err(error).with_context(|| format!("{} hung up", self.name)),
         }
     }
+}
+
+/// Whether the switch has a data plane, and no agent that answers.
+pub fn is_orphaned(paths: &Paths) -> bool {
+    let is_unanswered = |error: std::io::Error| {
+        matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused)
+    };
+    paths.state().exists() && UnixStream::connect(paths.control()).is_err_and(is_unanswered)
 }
 
 /// Sends a request that has one answer.

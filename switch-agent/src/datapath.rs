@@ -42,6 +42,8 @@ pub enum Write {
     /// Gives the stream with this id an empty state.
     AddStreamState(u32),
     RemoveStreamState(u32),
+    /// Tells an adopted stream's pulse its deadline.
+    SeedPulse(u32, u64),
 }
 
 /// The maps and programs of one switch.

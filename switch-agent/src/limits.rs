@@ -41,13 +41,11 @@ impl Limits {
         1 + self.actions + Self::SPARE_OPS as u32
     }
 
-    pub fn counters_len(self) -> u32 {
-        // A group or meter is replaced by building the new one first.
-        let replacement = MAX_BUCKETS;
-        1 + self.flows
-            + (MAX_GROUPS + MAX_TOTAL_BUCKETS + MAX_METERS * (1 + MAX_BANDS) + replacement) as u32
-    }
-
+    /// It is the same for all limits, so that they can change over a restart. A group or meter is
+    /// replaced by building the new one first.
+    pub const COUNTERS_LEN: u32 = 1
+        + Self::MOST_FLOWS
+        + (MAX_GROUPS + MAX_TOTAL_BUCKETS + MAX_METERS * (1 + MAX_BANDS) + MAX_BUCKETS) as u32;
     pub const FLOW_MASKS_LEN: u32 = (TABLES + MAX_FLOW_MASKS) as u32;
     pub const STREAM_MASKS_LEN: u32 = (STREAM_TABLES * (1 + MAX_MASKS_PER_TABLE)) as u32;
 }

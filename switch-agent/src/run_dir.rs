@@ -1,4 +1,4 @@
-//! A switch's files: its lock and its two sockets.
+//! A switch's files: its lock, its two sockets and its state.
 
 use std::{
     fs::{self, DirBuilder, File, OpenOptions, TryLockError},
@@ -8,6 +8,8 @@ use std::{
         net::UnixListener,
     },
     path::{Path, PathBuf},
+    thread,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, bail, ensure};
@@ -15,6 +17,9 @@ use nix::sys::stat::{Mode, umask};
 
 /// The room in `sockaddr_un`, less the terminator.
 const MAX_SOCKET_PATH: usize = 107;
+
+/// An agent that has just been killed holds its lock for a moment more.
+const DYING: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Debug)]
 pub struct Paths {
@@ -37,12 +42,17 @@ impl Paths {
         self.file("ctl")
     }
 
+    /// Outlives the agent, for as long as the data plane does.
+    pub fn state(&self) -> PathBuf {
+        self.file("state")
+    }
+
     fn lock(&self) -> PathBuf {
         self.file("pid")
     }
 }
 
-/// The right to a name. Dropping it removes the switch's files.
+/// The right to a name. Dropping it removes the agent's files.
 pub struct NameLock {
     paths: Paths,
     _file: File,
@@ -60,12 +70,17 @@ impl NameLock {
             .mode(0o755)
             .create(&paths.dir)
             .with_context(|| format!("cannot create {dir}"))?;
+        let began = Instant::now();
         loop {
             let mut options = OpenOptions::new();
             options.write(true).create(true).mode(0o644).custom_flags(libc::O_NOFOLLOW);
             let mut file =
                 options.open(&path).with_context(|| format!("cannot create {}", path.display()))?;
             match file.try_lock() {
+                Err(TryLockError::WouldBlock) if began.elapsed() < DYING => {
+                    thread::sleep(DYING / 10);
+                    continue;
+                }
                 Err(TryLockError::WouldBlock) => {
                     let pid = fs::read_to_string(&path).unwrap_or_default();
                     bail!(
@@ -87,6 +102,11 @@ impl NameLock {
         }
     }
 
+    pub fn remove_state(&self) -> Result<()> {
+        let path = self.paths.state();
+        remove_if_there(&path).with_context(|| format!("cannot remove {}", path.display()))
+    }
+
     pub fn paths(&self) -> &Paths {
         &self.paths
     }
@@ -104,9 +124,7 @@ impl Drop for NameLock {
 /// Listens on a socket that only its owner can reach, in place of any that a dead agent left.
 pub fn listen(path: &Path) -> Result<tokio::net::UnixListener> {
     let bind = || -> io::Result<_> {
-        fs::remove_file(path).or_else(|error| {
-            if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }
-        })?;
+        remove_if_there(path)?;
         let usual = umask(Mode::from_bits_truncate(0o177));
         let listener = UnixListener::bind(path);
         umask(usual);
@@ -115,4 +133,11 @@ pub fn listen(path: &Path) -> Result<tokio::net::UnixListener> {
         tokio::net::UnixListener::from_std(listener)
     };
     bind().with_context(|| format!("cannot listen on {}", path.display()))
+}
+
+fn remove_if_there(path: &Path) -> io::Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        removed => removed,
+    }
 }

@@ -23,7 +23,9 @@ const PAGE: usize = 4096;
 /// A hash map that takes memory only for the entries that it has.
 pub type SparseMap<K, V, const N: usize> = HashMap<K, V, N, { BPF_F_NO_PREALLOC as usize }>;
 
-type Pages<T> = ArrayOfMaps<Array<T, { PAGE_LEN as usize }>, BY_AGENT>;
+/// The agent's pages have no BTF, and Linux 6.1 takes such a map only for one whose value is no
+/// structure.
+type Pages = ArrayOfMaps<Array<[u64; 3], { PAGE_LEN as usize }>, BY_AGENT>;
 pub type Masks = Array<Subtable, BY_AGENT>;
 pub type Rules<K> = SparseMap<K, Rule, BY_AGENT>;
 
@@ -36,7 +38,7 @@ pub static TEST_CLOCK: Array<u64, 1> = Array::new();
 #[btf_map]
 pub static SETTINGS: Array<Settings, 1> = Array::new();
 #[btf_map]
-pub static TALLIES: PerCpuArray<u64, { Tally::COUNT }> = PerCpuArray::new();
+pub static TALLIES: PerCpuArray<u64, { Tally::ROOM }> = PerCpuArray::new();
 #[btf_map]
 pub static MACHINES: PerCpuArray<Machine, 2> = PerCpuArray::new();
 
@@ -89,9 +91,9 @@ pub static GENERATION: Array<u64, 1, { BPF_F_MMAPABLE as usize }> = Array::new()
 #[btf_map]
 pub static TABLE_COUNTS: PerCpuArray<TableCounts, TABLES> = PerCpuArray::new();
 #[btf_map]
-static OPS: Pages<Op> = ArrayOfMaps::new();
+static OPS: Pages = ArrayOfMaps::new();
 #[btf_map]
-static COUNTERS: Pages<Counter> = ArrayOfMaps::new();
+static COUNTERS: Pages = ArrayOfMaps::new();
 #[btf_map]
 pub static GROUPS: SparseMap<u32, Group, MAX_GROUPS> = HashMap::new();
 #[btf_map]
@@ -117,12 +119,13 @@ pub fn entry<T>(found: Option<*mut T>) -> Option<&'static mut T> {
 
 #[inline(always)]
 pub fn op(index: u32) -> Option<&'static Op> {
-    OPS.get_value(index / PAGE_LEN, &(index % PAGE_LEN))
+    OPS.get_value(index / PAGE_LEN, &(index % PAGE_LEN)).map(bytemuck::must_cast_ref)
 }
 
 #[inline(always)]
 pub fn counter(index: u32) -> Option<&'static mut Counter> {
     entry(COUNTERS.get_value_ptr_mut(index / PAGE_LEN, &(index % PAGE_LEN)))
+        .map(bytemuck::must_cast_mut)
 }
 
 #[inline(always)]

@@ -3,7 +3,10 @@
 use core::ops::ControlFlow::Continue;
 
 use aya_ebpf::bindings::__sk_buff;
-use switch_common::maps::{Port, Tally, TraceKind};
+use switch_common::{
+    maps::{Port, Tally, TraceKind},
+    protocol::ETH_HEADER_LEN,
+};
 
 use crate::{
     hook::{Hook, Tc, Xdp, padding_for, verified_alone_on},
@@ -24,7 +27,7 @@ pub fn serve_xdp(hook: Xdp, machine: &mut Machine) {
         && padding_for(&machine.packet) == 0
         && machine.is_at_tail();
     match machine.ports.by_number(machine.out_port) {
-        Some(port) if simple && port.has(Port::XDP_EGRESS) && port.has(Port::FORWARDS) => {
+        Some(port) if simple && takes_redirect(port, machine) => {
             let written = hook.write_back(machine);
             count_sent(machine, port, written);
             machine.redirect = if written { port.ifindex } else { 0 };
@@ -32,6 +35,14 @@ pub fn serve_xdp(hook: Xdp, machine: &mut Machine) {
         }
         _ => machine.request = Request::HandOver,
     }
+}
+
+/// Nothing would count a redirect that fails for these reasons, while TC's way has the driver do so.
+#[inline(always)]
+fn takes_redirect(port: &Port, machine: &Machine) -> bool {
+    const READY: u16 = Port::XDP_EGRESS | Port::FORWARDS | Port::HAS_CARRIER;
+    port.flags & READY == READY
+        && machine.packet.frame_len() <= usize::from(port.mtu) + ETH_HEADER_LEN + 4
 }
 
 /// Most frames end in one output to a plain port, which is done here without a call.

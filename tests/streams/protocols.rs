@@ -84,7 +84,7 @@ fn each_protocol_has_exact_bounds_and_counts_its_gaps(hook: &str) {
         );
         assert_eq!(rig.switch.verdicts(name), [3, 1, 1, 0, 0]);
     }
-    assert_eq!(rig.switch.show()["counters"]["handed_to_tc"], 0);
+    rig.expect_none_handed_to_tc();
 }
 
 fn sampled_values_are_walked_tag_by_tag(hook: &str) {

@@ -95,3 +95,11 @@ fn clock_trouble_is_named_and_its_mend_works() {
     rig.switch.ask("reload");
     rig.expect_path(&ahead(3), &[2]);
 }
+
+#[test]
+fn a_name_is_only_text_to_prometheus() {
+    let _rig =
+        Rig::with("tc", r#"stream = [{ name = 'a"} 9 \n<b>' }]"#, "--metrics 127.0.0.1:9100");
+    let metrics = get("/metrics");
+    assert!(metrics.contains(r#"tidegate_stream_silent{stream="a\"} 9 \\n<b>"} 0"#), "{metrics}");
+}

@@ -29,20 +29,45 @@ fn python_tools() -> Result<PathBuf> {
     setup::ensure_python("tools", &["os-ken==2.5.0", "ruff==0.17.8", "mypy==2.5.0"])
 }
 
-pub fn test(filters: &[String]) -> Result<()> {
-    setup::ensure_tools(&[NETWORK_TOOLS, PEERS].concat())?;
+/// `cargo test` for the whole workspace, which is all built with one set of features.
+fn cargo_test() -> Result<Command> {
+    setup::ensure_tools(NETWORK_TOOLS)?;
     setup::ensure_compiler()?;
     let mut test = cargo();
-    test.env("TIDEGATE_OS_KEN", python_tools()?);
-    // Faucet insists on another os-ken.
-    test.env("TIDEGATE_FAUCET", setup::ensure_python("faucet", &["faucet==1.10.12"])?);
     if !is_root() {
         eprintln!("xtask: the tests make namespaces and load eBPF, so they run under sudo");
         test.args(["--config", "target.'cfg(unix)'.runner = ['sudo', '--preserve-env']"]);
     }
+    test.args(["test", "--workspace", "--locked", "--no-fail-fast"]);
+    Ok(test)
+}
+
+pub fn end_to_end() -> Result<Command> {
+    let mut test = cargo_test()?;
+    test.args(["--test", "end_to_end"]);
+    Ok(test)
+}
+
+pub fn test(filters: &[String]) -> Result<()> {
+    setup::ensure_tools(&[NETWORK_TOOLS, PEERS].concat())?;
+    let mut test = cargo_test()?;
+    test.env("TIDEGATE_OS_KEN", python_tools()?);
+    // Faucet insists on another os-ken.
+    test.env("TIDEGATE_FAUCET", setup::ensure_python("faucet", &["faucet==1.10.12"])?);
     // The tests mostly wait, so even a small machine can run several.
-    test.args(["test", "--workspace", "--locked", "--no-fail-fast", "--", "--test-threads=4"]);
-    run(test.args(filters))
+    run(test.args(["--", "--test-threads=4"]).args(filters))
+}
+
+pub fn fuzz(seconds: u32) -> Result<()> {
+    setup::ensure_tools(&[("c++", "g++")])?;
+    setup::ensure_cargo_fuzz()?;
+    for target in ["openflow", "frame"] {
+        let mut fuzz = cargo();
+        // Both parsers are safe Rust, so a sanitizer would only cost time.
+        fuzz.args(["fuzz", "run", "--sanitizer=none", "--debug-assertions", target, "--"]);
+        run(fuzz.arg(format!("-max_total_time={seconds}")))?;
+    }
+    Ok(())
 }
 
 pub fn lint() -> Result<()> {

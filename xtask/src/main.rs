@@ -3,8 +3,10 @@
 mod bench;
 mod checks;
 mod demo;
+mod package;
 mod setup;
 mod shell;
+mod vm;
 
 use std::{env, path::PathBuf, process::ExitCode};
 
@@ -25,6 +27,25 @@ enum Task {
     Test {
         /// Run only the tests whose names contain one of these
         filters: Vec<String>,
+    },
+    /// Run the data path's tests in a virtual machine, on Linux 6.1 and virtio NICs
+    #[command(after_help = "Example:\n  cargo xtask vm-test nics::")]
+    VmTest {
+        /// Run the tests whose names contain one of these
+        filters: Vec<String>,
+    },
+    /// Make a Debian package in target/
+    #[command(after_help = "Example:\n  cargo xtask package")]
+    Package,
+    /// Test the package, and `cargo install --git`, outside the checkout
+    #[command(after_help = "Example:\n  cargo xtask install-test")]
+    InstallTest,
+    /// Fuzz the parsers of OpenFlow and of frames
+    #[command(after_help = "Example:\n  cargo xtask fuzz --seconds 60")]
+    Fuzz {
+        /// How long each runs
+        #[arg(long, default_value_t = 600)]
+        seconds: u32,
     },
     /// Run rustfmt, clippy, ruff and mypy
     #[command(after_help = "Example:\n  cargo xtask lint")]
@@ -60,6 +81,10 @@ fn execute(task: Task) -> Result<()> {
         Task::Build => build().map(|binary| eprintln!("built {}", binary.display())),
         Task::Test { filters } => checks::test(&filters),
         Task::Bench { arguments } => bench::bench(&arguments),
+        Task::VmTest { filters } => vm::test(&filters),
+        Task::Package => package::package().map(|file| eprintln!("built {}", file.display())),
+        Task::InstallTest => package::install_test(),
+        Task::Fuzz { seconds } => checks::fuzz(seconds),
         Task::Lint => checks::lint(),
         Task::Demo { binary: Some(binary) } => demo::run(&binary),
         Task::Demo { binary: None } => {

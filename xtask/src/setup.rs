@@ -20,7 +20,7 @@ pub const NETWORK_TOOLS: &[Tool] = &[("ip", "iproute2"), ("ethtool", "ethtool")]
 const LINKER_VERSION: &str = "0.13.0";
 const LLVM: &str = "/usr/lib/llvm-22";
 
-fn announce(what: &str) -> Result<()> {
+pub fn announce(what: &str) -> Result<()> {
     eprintln!("xtask: about to install {what}");
     if io::stdin().is_terminal() {
         eprint!("Go ahead? [Y/n] ");
@@ -32,6 +32,10 @@ fn announce(what: &str) -> Result<()> {
     Ok(())
 }
 
+pub fn update_packages() -> Result<()> {
+    run(as_root("apt-get").args(["-qq", "update"]))
+}
+
 pub fn install_packages(packages: &[&str]) -> Result<()> {
     let list = packages.join(" ");
     ensure!(
@@ -39,13 +43,10 @@ pub fn install_packages(packages: &[&str]) -> Result<()> {
         "this is not Debian; install the equivalents of these packages, and try again: {list}"
     );
     announce(&format!("these packages with apt-get: {list}"))?;
-    let apt = || {
-        let mut apt = as_root("env");
-        apt.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]);
-        apt
-    };
-    run(apt().arg("update"))?;
-    run(apt().args(["install", "--yes", "--no-install-recommends"]).args(packages))
+    update_packages()?;
+    let mut apt = as_root("env");
+    apt.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq", "install", "--yes"]);
+    run(apt.arg("--no-install-recommends").args(packages))
 }
 
 pub fn ensure_tools(tools: &[Tool]) -> Result<()> {
@@ -94,6 +95,14 @@ fn install_linker() -> Result<()> {
         .args(["--no-default-features", "--features", "llvm-22"])
         .env("PATH", path)
         .env("LLVM_PREFIX", LLVM))
+}
+
+pub fn ensure_cargo_fuzz() -> Result<()> {
+    if !has_program("cargo-fuzz") {
+        announce("cargo-fuzz with cargo install")?;
+        run(cargo().args(["install", "cargo-fuzz", "--locked"]))?;
+    }
+    Ok(())
 }
 
 /// A Python environment under `target/` that has `requirements`. Returns its `bin` directory.

@@ -116,7 +116,9 @@ record! {
 /// The pair `duration_sec`, `duration_nsec`.
 impl Wire for Duration {
     fn parse(reader: &mut Reader<'_>) -> Result<Self> {
-        reader.read().map(|(seconds, nanos): (u32, u32)| Self::new(seconds.into(), nanos))
+        // A switch that does not know the duration sets all bits of both.
+        let (seconds, nanos): (u32, u32) = reader.read()?;
+        Ok(Self::new(seconds.into(), nanos.min(999_999_999)))
     }
 
     fn emit(&self, out: &mut Vec<u8>) {

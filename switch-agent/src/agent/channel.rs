@@ -10,7 +10,10 @@ use tokio::{
 use tracing::info;
 
 use super::Agent;
-use crate::switch::{Peer, SessionId};
+use crate::{
+    kernel,
+    switch::{Peer, SessionId, Switch},
+};
 
 /// How much is read at once, and so handled before other connections get their turn.
 const READ_LEN: usize = 32 << 10;
@@ -42,6 +45,9 @@ async fn exchange(
     let (mut peer_is_done, mut flushed) = (false, true);
     loop {
         handle_input(agent, id, &mut input).await;
+        if !agent.is_storing() {
+            return Ok("the agent is ending".into());
+        }
         news.mark_unchanged();
         let (wants_input, closed) = agent.poll(|switch| {
             if output.is_empty() {
@@ -84,7 +90,15 @@ fn next_len(input: &[u8]) -> usize {
 
 async fn handle_input(agent: &Agent, id: SessionId, input: &mut BytesMut) {
     let mut handled = false;
-    while agent.poll(|switch| switch.handle_input(id, input)) {
+    // A batch is stored in one write. A port-mod ends it, since that has to be done first.
+    let mut batch = |switch: &mut Switch| {
+        let before = input.len();
+        while !switch.has_admin_change() && switch.handle_input(id, input) {
+            switch.set_time(kernel::now());
+        }
+        input.len() < before || switch.has_admin_change()
+    };
+    while agent.poll(&mut batch) {
         handled = true;
         while let Some((port, up)) = agent.poll(|switch| switch.poll_admin_change()) {
             agent.ports.lock().await.set_up(agent, port, up).await;

@@ -56,8 +56,11 @@ async fn answer(agent: &Agent, mut stream: UnixStream) -> io::Result<()> {
         Ok(Request::DeletePort { name }) => {
             line(agent.ports.lock().await.delete(agent, &name).await)
         }
-        Ok(Request::Stop) => {
-            agent.end(Stop::Command(stream));
+        Ok(request @ (Request::Stop | Request::StopAgent)) => {
+            agent.end(Stop::Command {
+                waiting: stream,
+                keep: matches!(request, Request::StopAgent),
+            });
             return Ok(());
         }
         Ok(Request::Events) => {

@@ -2,6 +2,8 @@
 
 mod captures;
 mod check;
+mod doctor;
+mod manual;
 mod run;
 mod show;
 mod trace;
@@ -17,7 +19,7 @@ use openflow::port;
 
 use crate::{
     config::{self, DEFAULT_NAME, DEFAULT_RUN_DIR},
-    control::{Reloaded, Request, ask},
+    control::{Reloaded, Request, ask, is_orphaned},
     run_dir::Paths,
 };
 
@@ -40,9 +42,15 @@ pub enum Command {
     /// Print a running switch's loss reports as they happen
     #[command(after_help = "Example:\n  tidegate events --json")]
     Events(Report),
-    /// Stop a running switch, and wait until its interfaces are restored
+    /// Stop a switch, with or without an agent, and wait until its interfaces are restored
     #[command(after_help = "Example:\n  tidegate stop --name sw0")]
-    Stop(Which),
+    Stop {
+        #[command(flatten)]
+        which: Which,
+        /// End only the agent, and leave the data plane running for the next one to adopt
+        #[arg(long)]
+        keep: bool,
+    },
     /// Have a running switch read the streams of its file again
     #[command(after_help = "Example:\n  tidegate reload --name sw0")]
     Reload(Which),
@@ -73,6 +81,17 @@ pub enum Command {
         after_help = "Example:\n  tidegate trace in_port=1,vlan_pcp=7,udp_dst=5001 --age 3ms"
     )]
     Trace(trace::Trace),
+    /// Check the kernel, the privileges, the interfaces and the clock, and tell how to mend them
+    #[command(after_help = "Example:\n  tidegate doctor eth1 eth2")]
+    Doctor(doctor::Doctor),
+    /// Print a script that completes these commands in a shell
+    #[command(
+        after_help = "Example:\n  tidegate completions bash > /etc/bash_completion.d/tidegate"
+    )]
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a directory
+    #[command(hide = true)]
+    Manual { dir: PathBuf },
 }
 
 #[derive(Subcommand)]
@@ -146,7 +165,11 @@ impl Command {
             Self::Run(run) => run.execute(),
             Self::Show(report) => show::status(&report.which.paths(), report.json),
             Self::Events(report) => show::events(&report.which.paths(), report.json),
-            Self::Stop(which) => ask(&which.paths(), &Request::Stop),
+            Self::Stop { which, keep } => match which.paths() {
+                paths if keep => ask(&paths, &Request::StopAgent),
+                paths if is_orphaned(&paths) => crate::agent::clean_up(paths),
+                paths => ask(&paths, &Request::Stop),
+            },
             Self::Reload(which) => print(ask::<Reloaded>(&which.paths(), &Request::Reload)?),
             Self::Audit(audit) => audit.execute(),
             Self::Learn(learn) => learn.execute(),
@@ -159,6 +182,9 @@ impl Command {
                 ask(&which.paths(), &Request::DeletePort { name: interface })
             }
             Self::Trace(trace) => trace.execute(),
+            Self::Doctor(doctor) => doctor.execute(),
+            Self::Completions { shell } => manual::completions(shell),
+            Self::Manual { dir } => manual::write_pages(&dir),
         }
     }
 }

@@ -62,6 +62,9 @@ pub struct Run {
     /// The authority that signs controllers' certificates, in PEM
     #[arg(long, value_name = "FILE")]
     ca_cert: Option<PathBuf>,
+    /// On SIGINT and SIGTERM, leave the data plane running for the next agent to adopt
+    #[arg(long)]
+    keep: bool,
     /// Also log each refused message
     #[arg(long, short)]
     verbose: bool,
@@ -83,10 +86,13 @@ impl Run {
             .log_internal_errors(false);
         tracing_subscriber::registry().with(log).with(levels).init();
 
-        let frozen_clock = self.frozen_clock;
+        let Self { keep, frozen_clock, .. } = self;
         let file = self.config.as_deref().map(Config::load).transpose()?;
         let settings = file.as_ref().map(|file| Config { streams: Vec::new(), ..file.clone() });
-        agent::run(self.added_to(file.unwrap_or_default())?, settings, frozen_clock)
+        agent::run(
+            self.added_to(file.unwrap_or_default())?,
+            agent::Options { file: settings, keep, frozen_clock },
+        )
     }
 
     fn added_to(self, file: Config) -> Result<Config> {

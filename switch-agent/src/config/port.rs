@@ -31,7 +31,7 @@ pub fn interface_name(text: &str) -> Parsed<String> {
     if (1..libc::IFNAMSIZ).contains(&text.len()) && !text.contains(forbidden) {
         Ok(text.to_owned())
     } else {
-        Err("an interface's name has 1 to 15 characters, and no space, slash or colon".into())
+        Err("an interface's name has 1 to 15 bytes, and no space, slash or colon".into())
     }
 }
 

@@ -4,9 +4,8 @@ use std::{cell::RefCell, io, mem::offset_of, thread};
 
 use anyhow::{Context, Result};
 use aya::{
-    Ebpf, TestRun, TestRunOptions,
+    Ebpf,
     maps::{MapData, MapError, RingBuf},
-    programs::SchedClassifier,
 };
 use bytemuck::{Pod, Zeroable};
 use switch_common::{
@@ -15,7 +14,7 @@ use switch_common::{
 };
 
 use super::{
-    INJECT_PROGRAM, Pulses,
+    Programs, Pulses,
     pages::Pages,
     plain::{Array, HashMap, PerCpuArray, Plain, put},
     shared::Generation,
@@ -30,7 +29,7 @@ struct Rules {
 }
 
 pub struct Maps {
-    ebpf: Ebpf,
+    pub(super) programs: Programs,
     settings: Array<Settings>,
     tallies: PerCpuArray<u64>,
     ports: Array<Port>,
@@ -65,7 +64,8 @@ const _: () = assert!(offset_of!(SkbContext, control_block) == 48);
 
 /// Has the guard take `time` for the time, once the programs are loaded to do so.
 pub(super) fn set_test_clock(ebpf: &mut Ebpf, time: u64) -> Result<()> {
-    Ok(take::<Array<u64>>(ebpf, "TEST_CLOCK")?.set(0, Plain(time), 0)?)
+    let clock = ebpf.map_mut("TEST_CLOCK").context("TEST_CLOCK")?;
+    Ok(aya::maps::Array::try_from(clock)?.set(0, time, 0)?)
 }
 
 impl Maps {
@@ -93,14 +93,14 @@ impl Maps {
             },
             generation: Generation::map(&ebpf)?,
             table_counts: take(&mut ebpf, "TABLE_COUNTS")?,
-            ops: Pages::new(take(&mut ebpf, "OPS")?),
-            counters: Pages::new(take(&mut ebpf, "COUNTERS")?),
+            ops: Pages::new(take(&mut ebpf, "OPS")?)?,
+            counters: Pages::new(take(&mut ebpf, "COUNTERS")?)?,
             groups: take(&mut ebpf, "GROUPS")?,
             meters: take(&mut ebpf, "METERS")?,
             injected_tail: take(&mut ebpf, "INJECTED_TAIL")?,
             traces: take(&mut ebpf, "TRACE_RING")?,
             failure: RefCell::default(),
-            ebpf,
+            programs: Programs::new(ebpf)?,
         })
     }
 
@@ -139,6 +139,10 @@ impl Maps {
             Write::Stream(entry, stream) => put(&mut self.streams, entry, stream),
             Write::AddStreamState(id) => {
                 put(&mut self.stream_states, id, Some(StreamState::zeroed()))
+            }
+            Write::SeedPulse(id, deadline) => {
+                self.pulses.seed(id, deadline);
+                Ok(())
             }
             Write::RemoveStreamState(id) => put(&mut self.stream_states, id, None),
         }
@@ -194,14 +198,7 @@ impl Datapath for Maps {
             unused: [0; 12],
             control_block: Injection { len: frame.len() as u16, ..injection },
         };
-        let program = self.ebpf.program(INJECT_PROGRAM).ok_or(io::ErrorKind::NotFound)?;
-        let program: &SchedClassifier = program.try_into().map_err(io::Error::other)?;
-        let options = TestRunOptions {
-            data_in: Some(head),
-            ctx_in: Some(bytemuck::bytes_of(&context)),
-            ..TestRunOptions::new()
-        };
-        program.test_run(options).map_err(io::Error::other)?;
+        self.programs.inject(head, bytemuck::bytes_of(&context))?;
         Ok(std::iter::from_fn(|| bytemuck::try_pod_read_unaligned(&self.traces.next()?).ok())
             .collect())
     }

@@ -1,25 +1,28 @@
 //! Loading the eBPF programs, and the [`Datapath`](crate::datapath::Datapath) that their maps make.
 
+pub mod books;
 mod maps;
 mod pages;
 mod plain;
 pub mod preflight;
+mod programs;
 mod shared;
-
-use std::os::fd::{AsFd, OwnedFd};
 
 use anyhow::{Context, Result};
 use aya::{
     Ebpf, EbpfLoader, VerifierLogLevel,
     maps::{Map, MapData, MapError, RingBuf},
-    programs::{SchedClassifier, Xdp},
 };
 use aya_log::EbpfLogger;
 use bytemuck::Pod;
 use nix::time::{ClockId, clock_gettime};
 use switch_common::maps::{FrameCopy, PAGE_LEN, STREAM_TABLES};
 
-pub use self::{maps::Maps, shared::Pulses};
+pub use self::{
+    maps::Maps,
+    programs::{Programs, TC_PROGRAM, XDP_PROGRAM},
+    shared::Pulses,
+};
 use crate::{
     config::Config,
     datapath::Time,
@@ -27,17 +30,6 @@ use crate::{
 };
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("TIDEGATE_BPF_OBJECT"));
-
-/// The programs' names, by which they are also known on an interface.
-pub const TC_PROGRAM: &str = "tidegate_tc";
-pub const XDP_PROGRAM: &str = "tidegate_xdp";
-const INJECT_PROGRAM: &str = "tidegate_inject";
-
-/// What is attached to each port.
-pub struct Programs {
-    pub tc: OwnedFd,
-    pub xdp: OwnedFd,
-}
 
 /// What the programs tell the agent.
 pub struct Rings {
@@ -51,11 +43,22 @@ pub struct Rings {
 /// Carries the frames that wait for their release.
 pub type HoldRing = RingBuf<MapData>;
 
-/// `frozen_clock`, unless it is zero, is what the guard takes for the time.
-pub fn load(config: &Config, frozen_clock: u64) -> Result<(Maps, Programs, Rings, HoldRing)> {
+pub struct Loaded {
+    pub maps: Maps,
+    pub programs: Programs,
+    pub rings: Rings,
+    pub held: HoldRing,
+    pub books: Vec<(String, u32)>,
+}
+
+/// `adopted` are the [`books`] to go on with, if there are any. `frozen_clock`, unless it is zero,
+/// is what the guard takes for the time.
+pub fn load(config: &Config, adopted: &[(String, u32)], frozen_clock: u64) -> Result<Loaded> {
     let (limits, uses_test_clock) = (config.limits, u32::from(frozen_clock != 0));
     let stream_rules = (STREAM_TABLES * MAX_STREAM_RULES) as u32;
-    let mut ebpf = EbpfLoader::new()
+    let mut loader = EbpfLoader::new();
+    let _pins = (!adopted.is_empty()).then(|| books::share(adopted, &mut loader)).transpose()?;
+    let mut ebpf = loader
         // The programs read no kernel structure, so its many megabytes of types are not needed.
         .btf(None)
         .verifier_log_level(VerifierLogLevel::STATS)
@@ -67,17 +70,12 @@ pub fn load(config: &Config, frozen_clock: u64) -> Result<(Maps, Programs, Rings
         .map_max_entries("STREAM_RULES", stream_rules)
         .map_max_entries("WIDE_STREAMS", stream_rules)
         .map_max_entries("OPS", limits.ops_len().div_ceil(PAGE_LEN))
-        .map_max_entries("COUNTERS", limits.counters_len().div_ceil(PAGE_LEN))
+        .map_max_entries("COUNTERS", Limits::COUNTERS_LEN.div_ceil(PAGE_LEN))
         .map_max_entries("DROP_RING", if config.save_dropped.is_some() { 4 << 20 } else { 1 })
         .load(OBJECT)
         .context("cannot create the eBPF maps")?;
 
-    let xdp: &mut Xdp = ebpf.program_mut(XDP_PROGRAM).context(XDP_PROGRAM)?.try_into()?;
-    xdp.load().context("the kernel refused the XDP program")?;
-    let xdp = xdp.fd()?.as_fd().try_clone_to_owned()?;
-    let tc = load_classifier(&mut ebpf, TC_PROGRAM)?;
-    load_classifier(&mut ebpf, INJECT_PROGRAM)?;
-
+    let books = books::list(&ebpf)?;
     maps::set_test_clock(&mut ebpf, frozen_clock)?;
     let rings = Rings {
         losses: take(&mut ebpf, "LOSS_RING")?,
@@ -87,13 +85,8 @@ pub fn load(config: &Config, frozen_clock: u64) -> Result<(Maps, Programs, Rings
         log: EbpfLogger::init(&mut ebpf)?,
     };
     let held = take(&mut ebpf, "HOLD_RING")?;
-    Ok((Maps::new(ebpf)?, Programs { tc, xdp }, rings, held))
-}
-
-fn load_classifier(ebpf: &mut Ebpf, name: &'static str) -> Result<OwnedFd> {
-    let program: &mut SchedClassifier = ebpf.program_mut(name).context(name)?.try_into()?;
-    program.load().with_context(|| format!("the kernel refused the program {name}"))?;
-    Ok(program.fd()?.as_fd().try_clone_to_owned()?)
+    let maps = Maps::new(ebpf)?;
+    Ok(Loaded { programs: maps.programs.clone(), maps, rings, held, books })
 }
 
 fn take<T: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &'static str) -> Result<T> {

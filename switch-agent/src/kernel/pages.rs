@@ -14,8 +14,13 @@ pub struct Pages<T: Pod> {
 }
 
 impl<T: Pod> Pages<T> {
-    pub fn new(directory: ArrayOfMaps<MapData, Array<T>>) -> Self {
-        Self { directory, pages: Vec::new(), fresh_from: 0 }
+    /// Takes on the pages that `directory` has already.
+    pub fn new(directory: ArrayOfMaps<MapData, Array<T>>) -> Result<Self, MapError> {
+        let pages = (0..directory.len()).map(|number| directory.get(&number, 0));
+        let pages: Vec<_> = pages
+            .take_while(|page| !matches!(page, Err(MapError::KeyNotFound)))
+            .collect::<Result<_, _>>()?;
+        Ok(Self { directory, fresh_from: pages.len() as u32 * PAGE_LEN, pages })
     }
 
     pub fn get(&self, index: u32) -> Result<T, MapError> {

@@ -14,9 +14,11 @@ const CAP_SYS_ADMIN: u32 = 21;
 const CAP_PERFMON: u32 = 38;
 const CAP_BPF: u32 = 39;
 
-pub fn check_kernel() -> Result<()> {
+/// Returns its release.
+pub fn check_kernel() -> Result<String> {
     let system = uname().context("cannot read the kernel's version")?;
-    check_release(&system.release().to_string_lossy())
+    let release = system.release().to_string_lossy();
+    check_release(&release).map(|()| release.into())
 }
 
 fn check_release(release: &str) -> Result<()> {
@@ -31,13 +33,22 @@ fn check_release(release: &str) -> Result<()> {
     Ok(())
 }
 
-pub fn check_privileges() -> Result<()> {
+fn capabilities() -> Result<impl Fn(u32) -> bool> {
     let status =
         fs::read_to_string("/proc/self/status").context("cannot read /proc/self/status")?;
     let effective =
         status.lines().find_map(|line| line.strip_prefix("CapEff:")).unwrap_or_default();
     let held = u64::from_str_radix(effective.trim(), 16).unwrap_or(0);
-    let has = |capability: u32| held & 1 << capability != 0;
+    Ok(move |capability: u32| held & 1 << capability != 0)
+}
+
+/// The kernel gives out a map by its id for no less.
+pub fn can_adopt() -> bool {
+    capabilities().is_ok_and(|has| has(CAP_SYS_ADMIN))
+}
+
+pub fn check_privileges() -> Result<()> {
+    let has = capabilities()?;
     let needed = [
         ("CAP_NET_ADMIN", has(CAP_NET_ADMIN)),
         ("CAP_BPF", has(CAP_BPF) || has(CAP_SYS_ADMIN)),

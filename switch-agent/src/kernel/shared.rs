@@ -51,6 +51,11 @@ impl Pulses {
         Pulse { deadline, news, held }
     }
 
+    /// Gives a stream its deadline, unless a frame has done so.
+    pub fn seed(&self, id: u32, deadline: u64) {
+        let _ = self.of(id)[0].compare_exchange(0, deadline, Relaxed, Relaxed);
+    }
+
     /// Tells the programs that one of the stream's frames no longer waits.
     pub fn release_one(&self, id: u32) {
         let [_, _, held] = self.of(id);

@@ -8,10 +8,13 @@ use std::{
 };
 
 const ETHTOOL_GSET: u32 = 0x01;
+const ETHTOOL_GDRVINFO: u32 = 0x03;
 const ETHTOOL_GSTRINGS: u32 = 0x1b;
+const ETHTOOL_GSTATS: u32 = 0x1d;
 const ETHTOOL_GSSET_INFO: u32 = 0x37;
 const ETHTOOL_GFEATURES: u32 = 0x3a;
 const ETHTOOL_SFEATURES: u32 = 0x3b;
+const ETH_SS_STATS: u32 = 1;
 const ETH_SS_FEATURES: u32 = 4;
 const ETH_GSTRING_LEN: usize = 32;
 
@@ -45,6 +48,50 @@ pub fn speed(interface: &str) -> Option<u64> {
     (!matches!(megabits, 0 | 0xffff | u32::MAX)).then(|| u64::from(megabits) * 1_000_000)
 }
 
+/// The most names in a set. The kernel writes as many as there are at that moment, whatever room it
+/// is told of, and a driver's statistics grow with its queues.
+const MAX_STRINGS: usize = 1 << 15;
+
+fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes.split(|&byte| byte == 0).next().unwrap_or_default()).into_owned()
+}
+
+fn strings(interface: &str, set: u32) -> io::Result<Vec<String>> {
+    let mut info = [ETHTOOL_GSSET_INFO, 0, 1 << set, 0, 0];
+    // SAFETY: the answer has one word after the header for the one set that is asked about.
+    unsafe { ioctl(interface, &mut info) }?;
+    if info[4] as usize > MAX_STRINGS / 2 {
+        return Err(io::ErrorKind::Unsupported.into());
+    }
+    let mut request = vec![0; 3 + MAX_STRINGS * ETH_GSTRING_LEN / 4];
+    request[..3].copy_from_slice(&[ETHTOOL_GSTRINGS, set, info[4]]);
+    // SAFETY: there is room for twice as many names as there just were, and more than any driver has.
+    unsafe { ioctl(interface, &mut request) }?;
+    let names = bytemuck::cast_slice::<_, u8>(&request[3..]).chunks(ETH_GSTRING_LEN);
+    Ok(names.take(request[2] as usize).map(text).collect())
+}
+
+/// The driver's own counters, as in `ethtool -S`.
+pub fn statistics(interface: &str) -> io::Result<Vec<(String, u64)>> {
+    let names = strings(interface, ETH_SS_STATS)?;
+    let mut request = vec![0; 2 + 2 * MAX_STRINGS];
+    request[..2].copy_from_slice(&[ETHTOOL_GSTATS, names.len() as u32]);
+    // SAFETY: there is room for a value for each name that `strings` has room for.
+    unsafe { ioctl(interface, &mut request) }?;
+    Ok(names
+        .into_iter()
+        .zip(request[2..].as_chunks::<2>().0.iter().map(|&halves| bytemuck::must_cast(halves)))
+        .collect())
+}
+
+pub fn driver(interface: &str) -> Option<String> {
+    let mut request = [0; 49];
+    request[0] = ETHTOOL_GDRVINFO;
+    // SAFETY: `struct ethtool_drvinfo` has 196 bytes.
+    unsafe { ioctl(interface, &mut request) }.ok()?;
+    Some(text(bytemuck::cast_slice(&request[1..9])))
+}
+
 /// An interface's offloads, by the names that `ethtool -k` uses where it has no shorter one.
 pub struct Features<'a> {
     interface: &'a str,
@@ -53,20 +100,7 @@ pub struct Features<'a> {
 
 impl<'a> Features<'a> {
     pub fn of(interface: &'a str) -> io::Result<Self> {
-        let mut info = [ETHTOOL_GSSET_INFO, 0, 1 << ETH_SS_FEATURES, 0, 0];
-        // SAFETY: the answer has one word after the header for the one set that is asked about.
-        unsafe { ioctl(interface, &mut info) }?;
-        let mut strings = vec![ETHTOOL_GSTRINGS, ETH_SS_FEATURES, info[4]];
-        strings.resize(3 + info[4] as usize * ETH_GSTRING_LEN / 4, 0);
-        // SAFETY: there is room for as many names as the kernel has, which never changes.
-        unsafe { ioctl(interface, &mut strings) }?;
-        let names = bytemuck::cast_slice::<_, u8>(&strings[3..]).chunks(ETH_GSTRING_LEN);
-        Ok(Self {
-            interface,
-            names: names
-                .map(|name| String::from_utf8_lossy(name).trim_end_matches('\0').to_owned())
-                .collect(),
-        })
+        Ok(Self { interface, names: strings(interface, ETH_SS_FEATURES)? })
     }
 
     /// The block of 32 features that `name` is in, and its bit there.
@@ -85,11 +119,20 @@ impl<'a> Features<'a> {
     }
 
     pub fn is_on(&self, name: &str) -> io::Result<bool> {
+        self.has_bit(name, 2)
+    }
+
+    /// Whether it can be turned on and off.
+    pub fn is_changeable(&self, name: &str) -> io::Result<bool> {
+        self.has_bit(name, 0)
+    }
+
+    /// The words of a block are: available, requested, active, never changed.
+    fn has_bit(&self, name: &str, word: usize) -> io::Result<bool> {
         let mut request = self.request(ETHTOOL_GFEATURES, 4);
         // SAFETY: the kernel writes no more blocks than the request counts.
         unsafe { ioctl(self.interface, &mut request) }?;
-        // A block is: available, requested, active, never changed.
-        Ok(self.locate(name).is_some_and(|(block, bit)| request[2 + block * 4 + 2] & bit != 0))
+        Ok(self.locate(name).is_some_and(|(block, bit)| request[2 + block * 4 + word] & bit != 0))
     }
 
     /// A driver may ignore the request, so read the feature back.

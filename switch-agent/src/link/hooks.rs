@@ -29,7 +29,7 @@ const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
 const INGRESS: TcHandle = TcHandle { major: u16::MAX, minor: TcHandle::MIN_INGRESS };
 
 /// Whether the program with this id is a Tidegate's.
-pub fn is_our_xdp_program(id: u32) -> bool {
+pub fn is_tidegate_xdp(id: u32) -> bool {
     loaded_programs()
         .flatten()
         .any(|program| program.id() == id && program.name_as_str() == Some(XDP_PROGRAM))
@@ -43,11 +43,17 @@ fn clsact(index: u32) -> TcMessage {
     qdisc
 }
 
-fn is_our_filter(filter: &TcMessage) -> bool {
+/// The id of a filter's program, if that is a Tidegate's.
+fn tidegate_program(filter: &TcMessage) -> Option<u32> {
     let name = TcOption::Bpf(TcFilterBpfOption::ProgName(TC_PROGRAM.into()));
-    filter.attributes.iter().any(
-        |attribute| matches!(attribute, TcAttribute::Options(options) if options.contains(&name)),
-    )
+    let options = filter.attributes.iter().find_map(|attribute| match attribute {
+        TcAttribute::Options(options) if options.contains(&name) => Some(options),
+        _ => None,
+    })?;
+    options.iter().find_map(|option| match option {
+        TcOption::Bpf(TcFilterBpfOption::ProgId(id)) => Some(*id),
+        _ => None,
+    })
 }
 
 impl Netlink {
@@ -69,14 +75,20 @@ impl Netlink {
         .await
     }
 
-    /// Returns whether the qdisc was missing.
-    pub(super) async fn add_clsact(&self, index: u32) -> io::Result<bool> {
+    pub(super) async fn has_clsact(&self, index: u32) -> io::Result<bool> {
+        let is_it = |qdisc: &TcMessage| {
+            qdisc.header.index == index as i32 && qdisc.header.parent == TcHandle::CLSACT
+        };
+        Ok(self.qdiscs().await?.iter().any(is_it))
+    }
+
+    pub(super) async fn add_clsact(&self, index: u32) -> io::Result<()> {
         match self
             .request(Request::NewQueueDiscipline(clsact(index)), NLM_F_CREATE | NLM_F_EXCL)
             .await
         {
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
-            added => added.map(|()| true),
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+            added => added,
         }
     }
 
@@ -89,7 +101,9 @@ impl Netlink {
             .egress()
             .execute()
             .try_collect::<Vec<_>>();
-        if self.ingress_filters(index).await?.is_empty() && egress.await.map_err(to_io)?.is_empty()
+        if self.has_clsact(index).await?
+            && self.ingress_filters(index).await?.is_empty()
+            && egress.await.map_err(to_io)?.is_empty()
         {
             self.request(Request::DelQueueDiscipline(clsact(index)), 0).await?;
         }
@@ -102,7 +116,12 @@ impl Netlink {
         // Priority zero has the kernel choose one.
         (filter.header.parent, filter.header.info) =
             (INGRESS, (libc::ETH_P_ALL as u16).to_be().into());
-        if let Some(stale) = self.ingress_filters(index).await?.into_iter().find(is_our_filter) {
+        if let Some(stale) = self
+            .ingress_filters(index)
+            .await?
+            .into_iter()
+            .find(|filter| tidegate_program(filter).is_some())
+        {
             filter.header = stale.header;
         }
         let options = [
@@ -117,7 +136,14 @@ impl Netlink {
         self.request(Request::NewTrafficFilter(filter), NLM_F_CREATE | NLM_F_REPLACE).await
     }
 
-    pub(super) async fn remove_filter(&self, index: u32) -> io::Result<()> {
+    /// The id of the program in a Tidegate's filter.
+    pub async fn filter_program(&self, index: u32) -> io::Result<Option<u32>> {
+        Ok(self.ingress_filters(index).await?.iter().find_map(tidegate_program))
+    }
+
+    pub(super) async fn remove_filter(&self, index: u32, ours: &[u32]) -> io::Result<()> {
+        let is_our_filter =
+            |filter: &TcMessage| tidegate_program(filter).is_some_and(|id| ours.contains(&id));
         for mut filter in self.ingress_filters(index).await?.into_iter().filter(is_our_filter) {
             filter.attributes = vec![TcAttribute::Kind(TcFilterBpf::KIND.into())];
             self.request(Request::DelTrafficFilter(filter), 0).await?;

@@ -14,7 +14,7 @@ use rtnetlink::{
     },
 };
 
-use super::{ethtool, xdp_features};
+use super::ethtool;
 use crate::switch::{Link, LinkErrors};
 
 /// An interface at one moment.
@@ -29,6 +29,9 @@ pub struct Interface {
 
     /// The id of the program on its XDP hook.
     pub xdp_program: Option<u32>,
+    /// Whether it belongs to a bridge or a bond.
+    pub has_master: bool,
+    pub tx_dropped: u64,
     pub link: Link,
 }
 
@@ -63,7 +66,9 @@ impl From<LinkMessage> for Interface {
                         _ => None,
                     });
                 }
+                LinkAttribute::Controller(_) => interface.has_master = true,
                 LinkAttribute::Stats64(stats) => {
+                    interface.tx_dropped = stats.tx_dropped;
                     interface.link.errors = LinkErrors {
                         rx: stats.rx_errors,
                         tx: stats.tx_errors,
@@ -81,16 +86,16 @@ impl From<LinkMessage> for Interface {
 }
 
 /// Yields the index and name of an interface that changed; or `None`, if news was lost.
-pub type Changes = std::pin::Pin<Box<dyn Stream<Item = Option<(u32, String)>>>>;
+pub type News = std::pin::Pin<Box<dyn Stream<Item = Option<(u32, String)>>>>;
 
 #[derive(Clone)]
 pub struct Netlink {
     pub(super) route: Handle,
-    generic: GenetlinkHandle,
+    pub(super) generic: GenetlinkHandle,
 }
 
 impl Netlink {
-    pub fn connect() -> Result<(Self, Changes)> {
+    pub fn connect() -> Result<(Self, News)> {
         // News has a socket of its own, so that a burst of it cannot crowd out a reply.
         let (requests, route, _) =
             rtnetlink::new_connection().context("cannot open a netlink socket")?;
@@ -119,6 +124,10 @@ impl Netlink {
         self.get(self.route.link().get().match_index(index)).await
     }
 
+    pub async fn interfaces(&self) -> io::Result<Vec<Interface>> {
+        self.route.link().get().execute().map_ok(Interface::from).try_collect().await.map_err(to_io)
+    }
+
     async fn get(&self, request: LinkGetRequest) -> io::Result<Option<Interface>> {
         let found = request.execute().try_next().await.map_err(to_io);
         let mut interface = match found {
@@ -130,7 +139,8 @@ impl Netlink {
         if interface.xdp_program.is_some() {
             // Before Linux 6.3 there is no asking. A NIC's driver with XDP has both directions,
             // while veth depends on its peer, and silently loses frames if that is not set up.
-            let told = xdp_features::takes_redirects(self.generic.clone(), interface.index).await;
+            let told =
+                self.xdp_features(interface.index).await.map(|features| features.takes_redirects);
             interface.link.takes_xdp_redirects = told.unwrap_or(!interface.is_virtual);
         }
         Ok(Some(interface))

@@ -71,8 +71,7 @@ fn class_options(rate: u64, ceiling: u64, priority: u32) -> Vec<u8> {
 impl Netlink {
     /// The kind of a root qdisc that somebody else has set up.
     pub(super) async fn foreign_root_qdisc(&self, index: u32) -> io::Result<Option<String>> {
-        let qdiscs: Vec<_> =
-            self.route.qdisc().get().execute().try_collect().await.map_err(to_io)?;
+        let qdiscs = self.qdiscs().await?;
         let is_root = |qdisc: &TcMessage| {
             qdisc.header.index == index as i32 && qdisc.header.parent == TcHandle::ROOT
         };
@@ -123,8 +122,11 @@ impl Netlink {
         Ok(())
     }
 
-    /// The kernel puts its default back.
+    /// If the port has our qdisc, the kernel puts its default back.
     pub(super) async fn unshape(&self, index: u32) -> io::Result<()> {
+        if !self.is_shaped(index).await? {
+            return Ok(());
+        }
         let root = message(index, TcHandle::ROOT.into(), ROOT, "htb", Vec::new());
         self.request(Request::DelQueueDiscipline(root), 0).await
     }
@@ -149,6 +151,10 @@ impl Netlink {
             }
         }
         Ok(queues)
+    }
+
+    pub(super) async fn qdiscs(&self) -> io::Result<Vec<TcMessage>> {
+        self.route.qdisc().get().execute().try_collect().await.map_err(to_io)
     }
 
     async fn classes(&self, index: u32) -> io::Result<Vec<TcMessage>> {

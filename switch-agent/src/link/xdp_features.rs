@@ -1,16 +1,18 @@
-//! Asking the kernel's `netdev` family whether XDP can redirect to an interface.
+//! Asking the kernel's `netdev` family what an interface can do with XDP.
 
 use futures_util::StreamExt;
-use genetlink::GenetlinkHandle;
 use netlink_packet_generic::{GenlFamily, GenlHeader, GenlMessage};
 use rtnetlink::packet_core::{
     DecodeError, DefaultNla, Emitable, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload, NlasIterator,
     ParseableParametrized, parse_u64,
 };
 
+use super::Netlink;
+
 const NETDEV_CMD_DEV_GET: u8 = 1;
 const NETDEV_A_DEV_IFINDEX: u16 = 1;
 const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
+const NETDEV_XDP_ACT_BASIC: u64 = 1;
 const NETDEV_XDP_ACT_NDO_XMIT: u64 = 4;
 
 /// A request gives the index, and its reply the features.
@@ -62,15 +64,23 @@ impl ParseableParametrized<[u8], GenlHeader> for Device {
     }
 }
 
-/// `None` if the kernel cannot tell.
-pub async fn takes_redirects(mut netlink: GenetlinkHandle, index: u32) -> Option<bool> {
-    let mut request =
-        NetlinkMessage::from(GenlMessage::from_payload(Device { index, ..Device::default() }));
-    request.header.flags = NLM_F_REQUEST;
-    match netlink.request(request).await.ok()?.next().await?.ok()?.payload {
-        NetlinkPayload::InnerMessage(reply) => {
-            Some(reply.payload.xdp_features & NETDEV_XDP_ACT_NDO_XMIT != 0)
-        }
-        _ => None,
+pub struct XdpFeatures {
+    pub is_native: bool,
+    pub takes_redirects: bool,
+}
+
+impl Netlink {
+    /// `None` if the kernel cannot tell.
+    pub async fn xdp_features(&self, index: u32) -> Option<XdpFeatures> {
+        let mut request =
+            NetlinkMessage::from(GenlMessage::from_payload(Device { index, ..Device::default() }));
+        request.header.flags = NLM_F_REQUEST;
+        let reply = self.generic.clone().request(request).await.ok()?.next().await?.ok()?;
+        let NetlinkPayload::InnerMessage(reply) = reply.payload else { return None };
+        let has = |feature| reply.payload.xdp_features & feature != 0;
+        Some(XdpFeatures {
+            is_native: has(NETDEV_XDP_ACT_BASIC),
+            takes_redirects: has(NETDEV_XDP_ACT_NDO_XMIT),
+        })
     }
 }

@@ -7,6 +7,7 @@ use super::{compile::Step, pool::Pool};
 use crate::{
     datapath::{Datapath, Time, Write},
     limits::Limits,
+    state::Record,
 };
 
 /// The places of a program's ops. The last is its first op, since lists are written backwards.
@@ -33,8 +34,10 @@ pub struct Arena {
     pub datapath: Box<dyn Datapath>,
     /// The time of the event being handled.
     pub now: Time,
+    /// What is yet to be stored for the next agent.
+    pub records: Vec<Record>,
     ops: Pool,
-    counters: Pool,
+    pub(super) counters: Pool,
 }
 
 impl Arena {
@@ -42,8 +45,9 @@ impl Arena {
         Self {
             datapath,
             now,
+            records: Vec::new(),
             ops: Pool::new(1..limits.ops_len()),
-            counters: Pool::new(1..limits.counters_len()),
+            counters: Pool::new(1..Limits::COUNTERS_LEN),
         }
     }
 

@@ -62,17 +62,28 @@ impl Pipeline {
         ensure(!overlaps, ErrorCode::FLOW_OVERLAP)?;
 
         let replaced = self.classifier.find(table, &pattern, rank(priority)).map(|rule| rule.entry);
-        let steps =
-            compile::instructions(&request.instructions, origin(cookie, priority, &pattern));
-        let has_room = (replaced.is_some() || self.flows.len() < self.limits.flows as usize)
-            && self.classifier.has_room_for(table, &pattern.mask)
-            && self.arena.has_room_for(Step::count_ops(&steps));
-        ensure(has_room, ErrorCode::FLOW_TABLE_FULL)?;
-
+        let steps = self.compile_flow(&request, &pattern, replaced.is_some())?;
         let id = replaced.unwrap_or_else(|| self.arena.new_counter());
         let baseline = self.baseline(id, flags);
         self.put_flow(id, request, &steps, self.arena.now, baseline);
         Ok(())
+    }
+
+    /// A flow's steps, if there is room for it.
+    pub(super) fn compile_flow(
+        &self,
+        request: &FlowMod,
+        pattern: &Pattern,
+        replaces: bool,
+    ) -> Result<Vec<Step>> {
+        let steps = compile::instructions(
+            &request.instructions,
+            origin(request.cookie, request.priority, pattern),
+        );
+        let has_room = (replaces || self.flows.len() < self.limits.flows as usize)
+            && self.classifier.has_room_for(request.table_id, &pattern.mask)
+            && self.arena.has_room_for(Step::count_ops(&steps));
+        ensure(has_room, ErrorCode::FLOW_TABLE_FULL).map(|()| steps)
     }
 
     /// What a flow's counts are to be taken from after a flow-mod with these flags.

@@ -18,7 +18,10 @@ use super::{
     pattern::Pattern,
     validate,
 };
-use crate::datapath::Time;
+use crate::{
+    datapath::Time,
+    state::{self, Key, Record},
+};
 
 /// The index of a flow's counter, which it keeps for as long as it lives.
 pub type FlowId = u32;
@@ -47,8 +50,7 @@ pub struct Entry(Box<[u8]>);
 
 impl Entry {
     pub fn new(request: FlowMod) -> Self {
-        let bytes = Message::FlowMod(request).encode(0).expect("a valid flow fits a message");
-        Self(bytes[..].into())
+        Self(super::encode(Message::FlowMod(request)).into())
     }
 
     pub fn decode(&self) -> FlowMod {
@@ -124,6 +126,12 @@ impl Pipeline {
         self.deadlines.extend(deadline.map(|time| (time, id)));
         self.users.extend(targets(&request).map(|target| (target, id)));
         let flow = Flow { entry: Entry::new(request), created, baseline, program, deadline };
+        self.arena.records.push(Record::Flow(state::Flow {
+            counter: id,
+            message: flow.entry.0.to_vec(),
+            created,
+            baseline: [baseline.packet_count, baseline.byte_count],
+        }));
         self.flows.insert(id, Box::new(flow));
         if let Some((old, _)) = old {
             self.arena.release(old.program);
@@ -163,6 +171,7 @@ impl Pipeline {
         }
         self.arena.release(flow.program);
         self.arena.release_counter(id);
+        self.arena.records.push(Record::Gone(Key::Flow(id)));
     }
 
     pub(super) fn users_of(&self, target: Target) -> impl Iterator<Item = FlowId> {

@@ -10,7 +10,7 @@ use std::{
 
 use openflow::{
     Action, Bucket, ErrorCode, GROUP_ALL, GROUP_ANY, GROUP_MAX, GroupCommand, GroupKind, GroupMod,
-    RemovalReason,
+    Message, RemovalReason,
     multipart::{GroupDesc, GroupStats},
     port,
 };
@@ -27,6 +27,7 @@ use super::{
 use crate::{
     datapath::{Time, Write},
     limits::{MAX_ACTIONS, MAX_BUCKETS, MAX_TOTAL_BUCKETS},
+    state::{self, Key, Record},
 };
 
 /// The most groups in a chain. The remaining call is for a packet-out's trip through the tables.
@@ -47,7 +48,7 @@ pub struct Group {
 }
 
 /// The groups that buckets forward to or watch.
-fn referenced(buckets: &[Bucket]) -> impl Iterator<Item = u32> {
+pub(super) fn referenced(buckets: &[Bucket]) -> impl Iterator<Item = u32> {
     let watched =
         buckets.iter().map(|bucket| bucket.watch_group).filter(|&group| group != GROUP_ANY);
     watched.chain(buckets.iter().flat_map(|bucket| &bucket.actions).filter_map(
@@ -94,38 +95,83 @@ impl Pipeline {
 
     fn set_group(&mut self, request: GroupMod) -> Result {
         self.validate_group(&request)?;
-        let GroupMod { group_id: id, kind, buckets, .. } = request;
-        let compiled: Vec<_> =
-            buckets.iter().map(|bucket| compile::bucket(&bucket.actions)).collect();
-        let ops = compiled.iter().map(|steps| 1 + steps.len()).sum();
-        let kept_buckets =
-            self.total_buckets - self.groups.get(&id).map_or(0, |old| old.buckets.len());
-        let has_room =
-            kept_buckets + buckets.len() <= MAX_TOTAL_BUCKETS && self.arena.has_room_for(ops);
-        ensure(has_room, ErrorCode::GROUP_OUT_OF_BUCKETS)?;
-
+        let (id, compiled) = (request.group_id, self.compile_group(&request)?);
         let old = self.groups.remove(&id);
         let (created, counter, referrers) = match &old {
             Some(old) => (old.created, old.counter, old.referrers),
             None => (self.arena.now, self.arena.new_counter(), 0),
         };
-        let bodies = compiled
-            .iter()
-            .map(|steps| (self.arena.store(steps), self.arena.new_counter()))
-            .collect();
-        self.total_buckets += buckets.len();
-        self.count_references(&buckets, 1);
-        let (in_use, list) = Default::default();
-        self.groups
-            .insert(id, Group { kind, buckets, created, counter, bodies, in_use, list, referrers });
+        let bucket_counters = compiled.iter().map(|_| self.arena.new_counter()).collect();
+        self.count_references(&request.buckets, 1);
+        let message = super::encode(Message::GroupMod(request.clone()));
+        self.put_group(
+            request,
+            &compiled,
+            state::Group { id, message, created, counter, bucket_counters },
+            referrers,
+        );
         self.publish_group(id, &mut HashMap::new(), true);
-
         if let Some(old) = old {
             self.release_buckets(old);
         }
         if referrers > 0 {
             self.follow_liveness();
         }
+        Ok(())
+    }
+
+    /// Each bucket's steps, if there is room for them.
+    fn compile_group(&self, request: &GroupMod) -> Result<Vec<Vec<Step>>> {
+        let compiled: Vec<_> =
+            request.buckets.iter().map(|bucket| compile::bucket(&bucket.actions)).collect();
+        let ops = compiled.iter().map(|steps| 1 + steps.len()).sum();
+        let replaced = self.groups.get(&request.group_id).map_or(0, |old| old.buckets.len());
+        let has_room = self.total_buckets - replaced + compiled.len() <= MAX_TOTAL_BUCKETS
+            && self.arena.has_room_for(ops);
+        ensure(has_room, ErrorCode::GROUP_OUT_OF_BUCKETS).map(|()| compiled)
+    }
+
+    /// Keeps a group, which is yet to be published.
+    fn put_group(
+        &mut self,
+        request: GroupMod,
+        compiled: &[Vec<Step>],
+        stored: state::Group,
+        referrers: usize,
+    ) {
+        let (GroupMod { kind, buckets, .. }, state::Group { id, created, counter, .. }) =
+            (request, &stored);
+        let programs = compiled.iter().map(|steps| self.arena.store(steps));
+        let bodies = programs.zip(stored.bucket_counters.iter().copied()).collect();
+        self.total_buckets += buckets.len();
+        let (in_use, list) = Default::default();
+        self.groups.insert(
+            *id,
+            Group {
+                kind,
+                buckets,
+                created: *created,
+                counter: *counter,
+                bodies,
+                in_use,
+                list,
+                referrers,
+            },
+        );
+        self.arena.records.push(Record::Group(stored));
+    }
+
+    /// Adds a group of an earlier agent's, once those that it refers to are there.
+    pub(super) fn adopt_group(&mut self, request: GroupMod, stored: state::Group) -> Result {
+        self.validate_group(&request)?;
+        let (id, compiled) = (stored.id, self.compile_group(&request)?);
+        ensure(
+            id == request.group_id && compiled.len() == stored.bucket_counters.len(),
+            ErrorCode::GROUP_INVALID,
+        )?;
+        self.count_references(&request.buckets, 1);
+        self.put_group(request, &compiled, stored, 0);
+        self.publish_group(id, &mut HashMap::new(), true);
         Ok(())
     }
 
@@ -181,6 +227,7 @@ impl Pipeline {
     fn remove_group(&mut self, id: u32) {
         let Some(group) = self.groups.remove(&id) else { return };
         self.arena.datapath.write(Write::Group(id, None));
+        self.arena.records.push(Record::Gone(Key::Group(id)));
         self.arena.release_counter(group.counter);
         self.release_buckets(group);
     }

@@ -1,14 +1,17 @@
 //! Meters.
 
 use openflow::{
-    Band, BandKind, ErrorCode, METER_ALL, METER_MAX, MeterCommand, MeterFlags, MeterMod,
+    Band, BandKind, ErrorCode, METER_ALL, METER_MAX, Message, MeterCommand, MeterFlags, MeterMod,
     RemovalReason,
     multipart::{MeterConfig, MeterStats},
 };
 use switch_common::maps::{self, MAX_BANDS, MAX_METERS, METER_TICKS_PER_NS, MeterBand};
 
 use super::{Pipeline, Result, ensure, flows::Target};
-use crate::datapath::{Time, Write};
+use crate::{
+    datapath::{Time, Write},
+    state::{self, Key, Record},
+};
 
 const TICKS_PER_SECOND: u128 = 1_000_000_000 * METER_TICKS_PER_NS as u128;
 /// Without a burst size of its own, a band lets a fifth of a second's worth through at once.
@@ -40,41 +43,51 @@ impl Pipeline {
     }
 
     fn set_meter(&mut self, request: MeterMod) -> Result {
-        let MeterMod { meter_id: id, flags, bands, .. } = request;
-        let valid_flags = MeterFlags::all().contains(flags)
-            && !flags.contains(MeterFlags::KBPS | MeterFlags::PKTPS);
-        ensure(valid_flags, ErrorCode::METER_BAD_FLAGS)?;
-        ensure(bands.len() <= MAX_BANDS, ErrorCode::METER_OUT_OF_BANDS)?;
-        let mut buckets =
-            bands.iter().map(|band| token_bucket(band, flags)).collect::<Result<Vec<_>>>()?;
-
+        let (id, buckets) = (request.meter_id, token_buckets(&request)?);
         let old = self.meters.remove(&id);
         let (created, counter) = match &old {
             Some(old) => (old.created, old.counter),
             None => (self.arena.now, self.arena.new_counter()),
         };
-        buckets.iter_mut().for_each(|bucket| bucket.counter = self.arena.new_counter());
-        let band_counters = buckets.iter().map(|bucket| bucket.counter).collect();
-        buckets.sort_by_key(|bucket| bucket.rate);
-        let mut stored = maps::Meter {
-            counter,
-            per_packet: flags.contains(MeterFlags::PKTPS).into(),
-            ..Default::default()
-        };
-        stored.bands[..buckets.len()].copy_from_slice(&buckets);
-
-        self.arena.datapath.write(Write::Meter(id, Some(stored)));
-        self.meters.insert(id, Meter { flags, bands, created, counter, band_counters });
+        let band_counters = buckets.iter().map(|_| self.arena.new_counter()).collect();
+        let message = super::encode(Message::MeterMod(request.clone()));
+        self.put_meter(
+            request,
+            buckets,
+            state::Meter { id, message, created, counter, band_counters },
+        );
         old.into_iter()
             .flat_map(|old| old.band_counters)
             .for_each(|counter| self.arena.release_counter(counter));
         Ok(())
     }
 
+    pub(super) fn put_meter(
+        &mut self,
+        request: MeterMod,
+        mut buckets: Vec<MeterBand>,
+        record: state::Meter,
+    ) {
+        let MeterMod { flags, bands, .. } = request;
+        let state::Meter { id, created, counter, band_counters, .. } = record.clone();
+        buckets
+            .iter_mut()
+            .zip(&band_counters)
+            .for_each(|(bucket, &counter)| bucket.counter = counter);
+        buckets.sort_by_key(|bucket| bucket.rate);
+        let per_packet = flags.contains(MeterFlags::PKTPS).into();
+        let mut stored = maps::Meter { counter, per_packet, ..Default::default() };
+        stored.bands[..buckets.len()].copy_from_slice(&buckets);
+        self.arena.datapath.write(Write::Meter(id, Some(stored)));
+        self.meters.insert(id, Meter { flags, bands, created, counter, band_counters });
+        self.arena.records.push(Record::Meter(record));
+    }
+
     fn remove_meter(&mut self, id: u32) {
         self.remove_users_of(Target::Meter(id), RemovalReason::Delete);
         let Some(meter) = self.meters.remove(&id) else { return };
         self.arena.datapath.write(Write::Meter(id, None));
+        self.arena.records.push(Record::Gone(Key::Meter(id)));
         meter
             .band_counters
             .into_iter()
@@ -105,6 +118,14 @@ impl Pipeline {
         };
         self.meters_named(wanted).map(describe).collect()
     }
+}
+
+pub(super) fn token_buckets(MeterMod { flags, bands, .. }: &MeterMod) -> Result<Vec<MeterBand>> {
+    let valid_flags =
+        MeterFlags::all().contains(*flags) && !flags.contains(MeterFlags::KBPS | MeterFlags::PKTPS);
+    ensure(valid_flags, ErrorCode::METER_BAD_FLAGS)?;
+    ensure(bands.len() <= MAX_BANDS, ErrorCode::METER_OUT_OF_BANDS)?;
+    bands.iter().map(|band| token_bucket(band, *flags)).collect()
 }
 
 /// Rates are in kbit/s unless the flags say frames, and so are burst sizes, less the seconds.

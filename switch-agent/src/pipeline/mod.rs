@@ -3,6 +3,7 @@
 //! Every change is checked in full before its first write, so one that is refused changes nothing.
 //! The writes are done when the call returns, which is what lets a barrier be answered at once.
 
+mod adopt;
 pub mod arena;
 pub mod classifier;
 pub mod compile;
@@ -16,7 +17,7 @@ mod validate;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-use openflow::{ErrorCode, FlowRemoved, NO_BUFFER, PacketOut, port};
+use openflow::{ErrorCode, FlowRemoved, Message, NO_BUFFER, PacketOut, port};
 use switch_common::{
     maps::{Injection, MAX_INJECTED_LEN, TABLES},
     protocol::ETH_HEADER_LEN,
@@ -40,6 +41,11 @@ pub type Result<T = ()> = std::result::Result<T, ErrorCode>;
 
 pub fn ensure(condition: bool, otherwise: ErrorCode) -> Result {
     if condition { Ok(()) } else { Err(otherwise) }
+}
+
+/// The bytes of a message that has been validated.
+fn encode(message: Message) -> Vec<u8> {
+    message.encode(0).expect("the limits keep it short enough")[..].into()
 }
 
 pub struct Pipeline {

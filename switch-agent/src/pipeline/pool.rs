@@ -16,6 +16,17 @@ impl Pool {
         Self { untouched: places, free: Vec::new(), resting: VecDeque::new() }
     }
 
+    /// Marks `taken` as in use, in a pool that is new. It fails if one is repeated or out of range.
+    pub fn adopt(&mut self, mut taken: Vec<u32>) -> Option<()> {
+        taken.sort_unstable();
+        for place in taken {
+            self.untouched.contains(&place).then_some(())?;
+            self.free.extend(self.untouched.start..place);
+            self.untouched.start = place + 1;
+        }
+        Some(())
+    }
+
     pub fn available(&self) -> usize {
         self.untouched.len() + self.free.len() + self.resting.len()
     }

@@ -7,7 +7,10 @@ use std::collections::{HashMap, HashSet};
 
 use switch_common::maps::{Loss, LossKey, Tally};
 
-use crate::datapath::{Datapath, Time};
+use crate::{
+    datapath::{Datapath, Time},
+    state::Reported,
+};
 
 #[derive(Default)]
 pub struct Losses {
@@ -18,6 +21,12 @@ pub struct Losses {
 }
 
 impl Losses {
+    pub fn adopt(&mut self, reported: &[Reported]) {
+        for &Reported { stream, port, verdict, total } in reported {
+            self.reported.insert(LossKey { stream, port, verdict: verdict.into() }, total);
+        }
+    }
+
     /// How many of `loss` have not been reported before, if any.
     pub fn take_unreported(&mut self, loss: &Loss) -> Option<u64> {
         let reported = self.reported.entry(loss.key).or_default();

@@ -3,6 +3,7 @@
 //! Events come in through the `handle_*` methods, after [`Switch::set_time`]; what is to be sent
 //! goes out through the `poll_*` methods.
 
+mod adopt;
 mod loss_queue;
 mod losses;
 mod multipart;
@@ -31,15 +32,21 @@ use switch_common::maps::Settings;
 use tracing::debug;
 
 use self::{
-    loss_queue::LossQueue, losses::Losses, ports::Ports, roles::Roles, session::Session,
-    streams::Streams, table_features::TableNames,
+    adopt::{Aftermath, Audience},
+    loss_queue::LossQueue,
+    losses::Losses,
+    ports::Ports,
+    roles::Roles,
+    session::Session,
+    streams::Streams,
+    table_features::TableNames,
 };
 pub use self::{
     ports::{Link, LinkErrors, PortSpec, QueueCounts},
     session::{Peer, SessionId},
 };
 use crate::{
-    config::{Config, FailMode, units::Parsed},
+    config::{Config, FailMode},
     datapath::{Datapath, Time, Write},
     pipeline::Pipeline,
 };
@@ -68,23 +75,19 @@ pub struct Switch {
     shed_before: u64,
     alive_until: Time,
     saves_dropped: bool,
+    aftermath: Aftermath,
     /// Frames that found no room to wait for their release.
     pub releases_shed: u64,
 }
 
 impl Switch {
-    /// Arms the guard. Ports are added afterwards, so that no frame gets past it unjudged.
-    pub fn new(
-        mut config: Config,
-        datapath_id: u64,
-        datapath: Box<dyn Datapath>,
-        now: Time,
-    ) -> Parsed<Self> {
-        let (mut pipeline, mut streams) =
-            (Pipeline::new(datapath, config.limits, now), Streams::new());
-        streams.load(&mut pipeline.arena, std::mem::take(&mut config.streams))?;
-        Ok(Self {
+    /// It has no streams until [`load_streams`](Self::load_streams). Add ports after that, so that no
+    /// frame gets past the guard unjudged.
+    pub fn new(config: Config, datapath_id: u64, datapath: Box<dyn Datapath>, now: Time) -> Self {
+        let (pipeline, streams) = (Pipeline::new(datapath, config.limits, now), Streams::new());
+        let mut switch = Self {
             saves_dropped: config.save_dropped.is_some(),
+            aftermath: Aftermath::default(),
             config,
             datapath_id,
             pipeline,
@@ -102,7 +105,9 @@ impl Switch {
             shed_before: 0,
             alive_until: Time::ZERO,
             releases_shed: 0,
-        })
+        };
+        switch.record_settings();
+        switch
     }
 
     pub fn set_time(&mut self, now: Time) {
@@ -159,6 +164,12 @@ impl Switch {
         session.heard(now);
         if !session.is_open() {
             session.handshake(header, &frame);
+            if session.is_open() {
+                session.outbox.losses = self.aftermath.take((&session.peer).into());
+                if session.peer != Peer::Management {
+                    self.aftermath.controlled_until = Time::ZERO;
+                }
+            }
             self.write_settings();
         } else if let Err(code) = self.handle_request(id, header, &frame) {
             self.refuse(id, header, &frame, code);
@@ -204,7 +215,7 @@ impl Switch {
     /// Starts to collect loss reports for [`poll_event`](Self::poll_event).
     pub fn watch(&mut self) -> SessionId {
         let id = self.new_id();
-        self.watchers.insert(id, LossQueue::default());
+        self.watchers.insert(id, self.aftermath.take(Audience::Events));
         id
     }
 
@@ -217,6 +228,7 @@ impl Switch {
         let now = self.now();
         (self.tai_offset, self.alive_until) = (tai_offset, now + ALIVE_FOR);
         self.sessions.values_mut().for_each(|session| session.check_liveness(now));
+        self.aftermath.expire(now);
         self.pipeline.expire();
         self.announce_removals();
         for loss in self.losses.sweep(&*self.pipeline.arena.datapath, now) {
@@ -263,7 +275,9 @@ impl Switch {
             .sessions
             .values()
             .any(|session| session.is_open() && session.peer != Peer::Management);
-        self.config.fail_mode() == FailMode::Standalone && !controlled
+        self.config.fail_mode() == FailMode::Standalone
+            && !controlled
+            && self.now() >= self.aftermath.controlled_until
     }
 
     fn write_settings(&mut self) {
@@ -281,6 +295,9 @@ impl Switch {
             bypass_tables: (standalone && !self.config.controllers.is_empty()).into(),
             drop_fragments: self.switch_config.flags.contains(ConfigFlags::FRAG_DROP).into(),
         };
+        if self.settings.learn_on_miss != settings.learn_on_miss {
+            self.record_settings();
+        }
         if std::mem::replace(&mut self.settings, settings) != settings {
             self.pipeline.arena.datapath.write(Write::Settings(settings));
         }

@@ -91,6 +91,7 @@ impl Switch {
             Request::MeterFeatures => Reply::MeterFeatures(meter_features()),
             Request::TableFeatures(wanted) => {
                 self.table_names.adopt(&wanted, self.pipeline.limits)?;
+                self.record_settings();
                 Reply::TableFeatures(table_features::describe(
                     &self.table_names,
                     self.pipeline.limits,

@@ -46,7 +46,7 @@ pub struct Outbox {
     /// Replies, and the notices that a barrier reply must not overtake.
     ordered: Queue,
     packet_ins: Queue,
-    losses: LossQueue,
+    pub losses: LossQueue,
     /// Messages that were dropped since the peer read too slowly.
     pub shed: u64,
 }

@@ -7,13 +7,14 @@ use openflow::{
     multipart::PortStats,
     port::{self, Config, Description, Features, Reason, State, Status},
 };
-use switch_common::maps::{self, PortCounts, QUEUES};
+use switch_common::maps::{self, MAX_PORTS, PortCounts, QUEUES};
 
 use super::Switch;
 use crate::{
     config::{Hook, port::DEFAULT_BITS_PER_SECOND},
     datapath::{Time, Write},
     pipeline::{Result, ensure},
+    state::{self, Key, Record},
 };
 
 /// What is fixed for as long as a port exists.
@@ -31,6 +32,8 @@ pub struct PortSpec {
     /// The rate that its egress is limited to.
     pub shape: Option<u64>,
     pub trunk: bool,
+    /// See [`Switch::handle_drops`].
+    pub drops: u64,
 }
 
 /// What the kernel says of an interface.
@@ -75,6 +78,8 @@ pub struct Port {
     pub added: Time,
     /// What an earlier port left in the slot's counters.
     baseline: PortCounts,
+    /// What the interface had dropped before it was a port.
+    drops_before: u64,
 }
 
 impl Port {
@@ -116,6 +121,19 @@ impl Port {
         }
     }
 
+    fn record(&self) -> Record {
+        let Self { slot, added, drops_before, .. } = *self;
+        let (config, baseline) = (self.config.bits(), bytemuck::must_cast(self.baseline));
+        Record::Port(state::Port {
+            ifindex: self.spec.ifindex,
+            slot,
+            config,
+            added,
+            baseline,
+            drops_before,
+        })
+    }
+
     fn stored(&self) -> maps::Port {
         let (xdp, shaped) = (self.spec.hook == Hook::Xdp, self.spec.shape.is_some());
         let flags = [
@@ -153,9 +171,15 @@ pub struct Ports {
     by_number: BTreeMap<u32, Port>,
     /// Links to bring up or take down, by port number.
     admin_changes: Vec<(u32, bool)>,
+    /// An earlier agent's ports, which go on as they were if they are added again.
+    expected: Vec<state::Port>,
 }
 
 impl Ports {
+    pub fn expect(&mut self, ports: Vec<state::Port>) {
+        self.expected = ports;
+    }
+
     pub fn exists(&self, number: u32) -> bool {
         self.by_number.contains_key(&number)
     }
@@ -180,11 +204,31 @@ impl Ports {
 }
 
 impl Switch {
-    /// The caller sees to it that the number is free, and that there are not too many ports.
+    /// Adds a port, or describes one anew. The caller sees to it that there are not too many.
     pub fn handle_port_added(&mut self, spec: PortSpec, link: Link) {
-        let slot = self.ports.free_slot();
-        let baseline = self.datapath().port_counts(slot);
-        let port = Port { spec, link, config: Config::empty(), slot, added: self.now(), baseline };
+        if self.ports.exists(spec.number) {
+            return self.change_port(spec.number, |port| (port.spec, port.link) = (spec, link));
+        }
+        let is_this = |port: &mut state::Port| {
+            port.ifindex == spec.ifindex && (port.slot as usize) < MAX_PORTS
+        };
+        let earlier = self.ports.expected.extract_if(.., is_this).next();
+        let state::Port { slot, config, added, baseline, drops_before, .. } = earlier
+            .unwrap_or_else(|| {
+                let slot = self.ports.free_slot();
+                let baseline = bytemuck::must_cast(self.datapath().port_counts(slot));
+                state::Port {
+                    ifindex: spec.ifindex,
+                    slot,
+                    config: 0,
+                    added: self.now(),
+                    baseline,
+                    drops_before: spec.drops,
+                }
+            });
+        let (config, baseline) = (Config::from_bits_retain(config), bytemuck::must_cast(baseline));
+        let port = Port { spec, link, config, slot, added, baseline, drops_before };
+        self.pipeline.arena.records.push(port.record());
         let (stored, desc) = (port.stored(), port.description());
         self.ports.by_number.insert(port.spec.number, port);
         self.write_settings();
@@ -195,6 +239,7 @@ impl Switch {
     pub fn handle_port_removed(&mut self, number: u32) {
         let Some(port) = self.ports.by_number.remove(&number) else { return };
         self.pipeline.arena.datapath.write(Write::RemovePort(port.stored()));
+        self.pipeline.arena.records.push(Record::Gone(Key::Port(port.spec.ifindex)));
         self.write_settings();
         self.port_changed(Reason::Delete, port.description());
     }
@@ -209,9 +254,20 @@ impl Switch {
         });
     }
 
+    /// Tells how many frames the port's qdisc and driver have dropped, after a program had sent them.
+    pub fn handle_drops(&mut self, number: u32, drops: u64) {
+        if let Some(port) = self.ports.by_number.get_mut(&number) {
+            port.spec.drops = drops;
+        }
+    }
+
     /// The links that a port-mod wants up or down. Set them before the next message is handled.
     pub fn poll_admin_change(&mut self) -> Option<(u32, bool)> {
         self.ports.admin_changes.pop()
+    }
+
+    pub fn has_admin_change(&self) -> bool {
+        !self.ports.admin_changes.is_empty()
     }
 
     pub(super) fn port_mod(&mut self, request: &port::Mod) -> Result {
@@ -239,6 +295,7 @@ impl Switch {
         }
         let desc = port.description();
         if desc != described {
+            self.pipeline.arena.records.push(port.record());
             self.port_changed(Reason::Modify, desc);
         }
     }
@@ -271,7 +328,7 @@ impl Switch {
             tx_bytes: now.tx.bytes.wrapping_sub(before.tx.bytes),
             rx_dropped: now.rx.dropped.wrapping_sub(before.rx.dropped),
             tx_dropped: now.tx.dropped.wrapping_sub(before.tx.dropped)
-                + port.link.queues.iter().map(|queue| queue.dropped).sum::<u64>(),
+                + port.spec.drops.saturating_sub(port.drops_before),
             rx_errors: errors.rx,
             tx_errors: errors.tx,
             rx_frame_err: errors.frame,

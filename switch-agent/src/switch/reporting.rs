@@ -5,15 +5,27 @@ use openflow::{
     Message, Role,
     tidegate::{LossFlags, LossReason, LossReport},
 };
-use switch_common::{guard::Verdict, maps::Loss};
+use switch_common::{
+    guard::Verdict,
+    maps::{Loss, LossKey},
+};
 use tracing::warn;
 
 use super::{Switch, watch::Notice};
-use crate::{clock_trouble, config::LossForm, datapath::Time};
+use crate::{
+    clock_trouble,
+    config::LossForm,
+    datapath::Time,
+    pipeline::arena::Arena,
+    state::{Record, Reported},
+};
 
 impl Switch {
     pub fn handle_loss(&mut self, loss: &Loss) {
         let Some(count) = self.losses.take_unreported(loss) else { return };
+        let LossKey { stream, port, verdict } = loss.key;
+        let reported = Reported { stream, port, verdict: verdict as u8, total: loss.total };
+        self.pipeline.arena.records.push(Record::Reported(reported));
         let Some(stream) = self.streams.config(loss.key.stream) else { return };
         let reason = match Verdict::from(loss.key.verdict as u8) {
             Verdict::Early => LossReason::Early,
@@ -56,14 +68,14 @@ impl Switch {
     /// Reports the silences and gaps that are due. Returns whether there were any, and when to
     /// look again.
     pub fn handle_pulses(&mut self) -> (bool, Option<Time>) {
-        let (now, datapath) = (self.pipeline.arena.now, &*self.pipeline.arena.datapath);
+        let Arena { now, ref datapath, ref mut records, .. } = self.pipeline.arena;
         let (mut reports, mut next) = (Vec::new(), None);
         for (id, entry) in self.streams.iter_mut() {
             let (pulse, watches_silence) =
                 (datapath.pulse(id), entry.config.guard.can_fall_silent());
             let mut due = entry.watch.due(&pulse, watches_silence);
             if due.is_some_and(|due| due <= now) {
-                let state = datapath.stream_state(id);
+                let (state, before) = (datapath.stream_state(id), entry.watch.record(id));
                 let report = |Notice { reason, count, silent_ns }| LossReport {
                     stream_id: id,
                     port: state.port,
@@ -91,6 +103,10 @@ impl Switch {
                         .into_iter()
                         .map(report),
                 );
+                records.extend(
+                    (entry.watch.record(id) != before)
+                        .then(|| Record::Watch(entry.watch.record(id))),
+                );
                 // A new stream's pulse may be what an old one of its id has left.
                 due = entry.watch.due(&pulse, watches_silence && state.deadline != 0);
             }
@@ -101,6 +117,7 @@ impl Switch {
     }
 
     fn publish(&mut self, report: &LossReport) {
+        self.aftermath.keep(report);
         let as_packet_in = Message::PacketIn(report.to_packet_in());
         for (&id, session) in self.sessions.iter_mut().filter(|(_, session)| session.is_open()) {
             let role = self.roles.of(id);

@@ -80,6 +80,7 @@ impl Switch {
             Message::SetConfig(config) => {
                 ensure(ConfigFlags::FRAG_DROP.contains(config.flags), ErrorCode::CONFIG_BAD_FLAGS)?;
                 self.switch_config = config;
+                self.record_settings();
                 self.write_settings();
             }
 
@@ -108,6 +109,7 @@ impl Switch {
     fn change_role(&mut self, id: SessionId, request: RoleMessage) -> Result<RoleMessage> {
         let before: Vec<_> = self.sessions.keys().map(|&id| self.roles.of(id)).collect();
         let reply = self.roles.request(id, request)?;
+        self.record_settings();
         for ((&id, session), before) in self.sessions.iter_mut().zip(before) {
             let role = self.roles.of(id);
             if role != before {

@@ -14,6 +14,10 @@ pub struct Roles {
 }
 
 impl Roles {
+    pub fn since(generation: Option<u64>) -> Self {
+        Self { generation, ..Self::default() }
+    }
+
     pub fn of(&self, session: SessionId) -> Role {
         self.unequal.get(&session).copied().unwrap_or(Role::Equal)
     }

@@ -17,6 +17,7 @@ use crate::{
     datapath::{GRACE, Ruleset, Time, Write},
     limits::{Limits, MAX_STREAM_RULES},
     pipeline::{arena::Arena, classifier::Classifier, pool::Pool},
+    state::{self, Key, Record, State},
 };
 
 /// Who has defined a stream. A reload replaces those of the file, and leaves the others.
@@ -108,6 +109,24 @@ impl Streams {
         listed.fold(1 << REAL_TIME_PRIORITY, |set, priority| set | 1 << priority)
     }
 
+    /// Takes on an earlier agent's streams under their ids, which keeps their counts.
+    pub fn adopt(&mut self, arena: &mut Arena, state: &mut State) -> Parsed<()> {
+        self.ids
+            .adopt(state.streams.iter().map(|stream| stream.id).collect())
+            .ok_or("a stream has an impossible id")?;
+        state.streams.sort_by_key(|stream| std::cmp::Reverse(stream.rank));
+        let mut room = Room::default();
+        for state::Stream { id, from_controller, definition, .. } in state.streams.drain(..) {
+            let config = StreamConfig::parse(&definition)?;
+            room.take(&config)?;
+            let watch = state.watches.get(&id).map(Watch::from).unwrap_or_default().with_news();
+            arena.records.push(Record::Watch(watch.record(id)));
+            let owner = if from_controller { Owner::Controller } else { Owner::File };
+            self.insert(arena, config, owner, Some((id, watch)));
+        }
+        Ok(())
+    }
+
     /// Puts `file` first, and after it the controllers' streams that have other names.
     pub fn load(&mut self, arena: &mut Arena, file: Vec<StreamConfig>) -> Parsed<()> {
         let names: HashSet<_> = file.iter().map(|stream| stream.name.clone()).collect();
@@ -148,6 +167,7 @@ impl Streams {
         self.leftovers.since = None;
         self.leftovers.settings.push(stream_entry(id, self.table));
         self.leftovers.streams.insert(id, config);
+        forget(arena, id);
         Ok(())
     }
 
@@ -178,6 +198,7 @@ impl Streams {
             let earlier = old_ids.get(&stream.name).and_then(|id| old.remove_entry(id));
             self.insert(arena, stream, owner, earlier.map(|(id, entry)| (id, entry.watch)));
         }
+        old.keys().for_each(|&id| forget(arena, id));
         let streams = old.into_iter().map(|(id, entry)| (id, entry.config)).collect();
 
         self.leftovers = Leftovers { since: None, spare_table: true, settings, streams };
@@ -204,6 +225,8 @@ impl Streams {
         for pattern in config.selector.patterns() {
             self.classifier.insert(arena, self.table, &pattern, Rule { rank, entry, program: END });
         }
+        let (from_controller, definition) = (owner == Owner::Controller, config.definition.clone());
+        arena.records.push(Record::Stream(state::Stream { id, rank, from_controller, definition }));
         self.count_priorities(&config, 1);
         self.ids_by_name.insert(config.name.clone(), id);
         self.by_id.insert(id, Entry { config, owner, watch, rank });
@@ -228,4 +251,8 @@ impl Streams {
             self.ids.give_back(id, arena.now);
         }
     }
+}
+
+fn forget(arena: &mut Arena, id: u32) {
+    arena.records.extend([Key::Stream(id), Key::Watch(id)].map(Record::Gone));
 }

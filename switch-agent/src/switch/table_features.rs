@@ -15,7 +15,7 @@ use crate::{
 
 /// The names that a controller gave to tables.
 #[derive(Default)]
-pub struct TableNames(BTreeMap<u8, Text<32>>);
+pub struct TableNames(pub BTreeMap<u8, Text<32>>);
 
 impl TableNames {
     /// Accepts a pipeline that the tables can provide, and takes its names.

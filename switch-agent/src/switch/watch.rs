@@ -5,7 +5,7 @@ use std::time::Duration;
 use openflow::tidegate::LossReason;
 use switch_common::{guard::StreamState, maps::Pulse};
 
-use crate::datapath::Time;
+use crate::{datapath::Time, state};
 
 /// How long a frame that is out of order gets to fill its gap, before that is reported.
 const REORDER_PATIENCE: Duration = Duration::from_millis(50);
@@ -34,7 +34,25 @@ pub struct Watch {
     pub clock_trouble_logged: bool,
 }
 
+impl From<&state::Watch> for Watch {
+    fn from(record: &state::Watch) -> Self {
+        let state::Watch { missed_deadline: missed, outages_seen, silences, missing, .. } = *record;
+        Self { missed, outages_seen, silences, missing, ..Self::default() }
+    }
+}
+
 impl Watch {
+    pub fn record(&self, stream: u32) -> state::Watch {
+        let Self { missed: missed_deadline, outages_seen, silences, missing, .. } = *self;
+        state::Watch { stream, missed_deadline, outages_seen, silences, missing }
+    }
+
+    /// Makes the stream due, since there may be news that its pulse does not tell.
+    #[must_use]
+    pub fn with_news(self) -> Self {
+        Self { news: u64::MAX, ..self }
+    }
+
     /// When the stream's state next has to be examined, as far as can be told now.
     pub fn due(&self, pulse: &Pulse, watches_silence: bool) -> Option<Time> {
         let is_open = watches_silence && pulse.deadline != 0 && self.missed.is_none();

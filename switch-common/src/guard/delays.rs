@@ -58,21 +58,14 @@ pub struct Delays {
 }
 
 impl Delays {
-    /// The bucket of `delay`, by halving. It has no branch, so that the verifier has one path.
+    /// The bucket of `delay`: first its row of five. It has no branch, for the verifier's sake.
     #[inline(always)]
     pub fn bucket(delay: i64) -> u32 {
         let delay = delay.max(0);
-        let past = |bound: i64| ((bound - delay) as u64 >> 63) as usize;
-        static PADDED: [i64; 32] = {
-            let mut padded = [i64::MAX; 32];
-            padded.split_at_mut(DELAY_BOUNDS.len()).0.copy_from_slice(&DELAY_BOUNDS);
-            padded
-        };
-        let mut bucket = 0;
-        for step in [16, 8, 4, 2, 1] {
-            bucket += step * past(PADDED[(bucket + step - 1) % 32]);
-        }
-        bucket as u32
+        let past = |bound: &i64| ((bound - delay) as u64 >> 63) as usize;
+        let (rows, _) = DELAY_BOUNDS.as_chunks::<5>();
+        let row: usize = rows[..4].iter().map(|[.., last]| past(last)).sum();
+        rows.get(row).map_or(0, |bounds| 5 * row + bounds.iter().map(past).sum::<usize>()) as u32
     }
 
     #[inline(always)]
@@ -93,5 +86,8 @@ mod tests {
     fn a_bucket_includes_its_upper_bound() {
         let delays = [i64::MIN, 0, 1, 1000, 1001, 5_000_000, 50_000_000_000, i64::MAX];
         assert_eq!(delays.map(Delays::bucket), [0, 0, 1, 1, 2, 12, 24, 25]);
+        for (bucket, bound) in (0..).zip(DELAY_BOUNDS) {
+            assert_eq!([bound, bound + 1].map(Delays::bucket), [bucket, bucket + 1]);
+        }
     }
 }

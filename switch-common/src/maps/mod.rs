@@ -73,6 +73,6 @@ pub enum Tally {
 }
 
 impl Tally {
-    /// How many tallies there are.
-    pub const COUNT: usize = 12;
+    /// The room for tallies, with some to spare: later programs adopt this map.
+    pub const ROOM: usize = 32;
 }

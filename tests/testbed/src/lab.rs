@@ -90,10 +90,7 @@ impl Lab {
     /// Makes the interface `sN`, whose peer is `eth0` of a host at 10.0.0.N and fd00::N.
     /// Nothing else of the host or its link is changed from the kernel's defaults.
     pub fn host(&self, number: usize) -> Host {
-        let host = {
-            let _return = enter_new_namespace();
-            Host { namespace: current_namespace() }
-        };
+        let host = Host::empty();
         let namespace = format!("/proc/{}/fd/{}", std::process::id(), host.namespace.as_raw_fd());
         run(&format!("ip link add s{number} up type veth peer name eth0 netns {namespace}"));
         host.inside(|| {
@@ -118,6 +115,12 @@ pub struct Host {
 }
 
 impl Host {
+    /// One that has no link yet.
+    pub fn empty() -> Self {
+        let _return = enter_new_namespace();
+        Self { namespace: current_namespace() }
+    }
+
     /// Runs `work` in the host. Sockets and processes that it makes stay there.
     pub fn inside<T>(&self, work: impl FnOnce() -> T) -> T {
         let _return = Return(current_namespace());

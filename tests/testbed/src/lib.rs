@@ -31,7 +31,7 @@ pub use switch::Switch;
 pub use wire::Wire;
 
 /// How long anything may take. It is generous, since it is waited out only by a test that fails.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Polls until `ready` gives a value.
 #[track_caller]

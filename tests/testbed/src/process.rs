@@ -113,6 +113,10 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
+        if thread::panicking() {
+            // It may be about to say why it ends.
+            thread::sleep(std::time::Duration::from_millis(500));
+        }
         if self.exited().is_none() {
             // The group is the one that `command` made for it.
             let _ = signal::killpg(Pid::from_raw(self.id() as i32), Signal::SIGKILL);

@@ -25,7 +25,18 @@ impl Switch {
     /// Runs `tidegate run` with the words of `arguments`, and waits until it answers.
     #[track_caller]
     pub fn start(lab: &Lab, binary: &Path, name: &str, arguments: &str) -> Self {
-        let mut agent = command(binary);
+        Self::start_by(command(binary), lab, binary, name, arguments)
+    }
+
+    /// The same by way of `agent`, which has to become `binary` with the arguments that are added.
+    #[track_caller]
+    pub fn start_by(
+        mut agent: Command,
+        lab: &Lab,
+        binary: &Path,
+        name: &str,
+        arguments: &str,
+    ) -> Self {
         agent
             .args(["run", "--name", name, "--run-dir"])
             .arg(lab.dir())
@@ -41,6 +52,17 @@ impl Switch {
             UnixStream::connect(switch.management_socket()).is_ok()
         });
         switch
+    }
+
+    /// Kills the agent, and leaves the data plane running.
+    pub fn kill(&mut self) {
+        self.process.signal(nix::sys::signal::SIGKILL);
+        self.process.wait();
+    }
+
+    /// The file by which the next agent adopts the data plane.
+    pub fn state_file(&self) -> PathBuf {
+        self.dir.join(format!("{}.state", self.name))
     }
 
     /// The socket that speaks OpenFlow.
@@ -102,11 +124,13 @@ impl Switch {
         self.bpf_objects(kind).into_keys().collect()
     }
 
-    /// The agent's resident memory, and that of its maps and programs. A ring counts under both.
+    /// The agent's resident memory, its maps and programs, and its state file. A ring counts in both.
     pub fn memory_bytes(&self) -> u64 {
         let objects =
             ["map", "prog"].into_iter().flat_map(|kind| self.bpf_objects(kind).into_values());
-        self.process.memory_kib("VmRSS") * 1024 + objects.sum::<u64>()
+        self.process.memory_kib("VmRSS") * 1024
+            + objects.sum::<u64>()
+            + fs::metadata(self.state_file()).unwrap().len()
     }
 
     /// Each one's id and bytes.

@@ -1,0 +1,213 @@
+//! An agent's life: starting, taking over the ports, and ending with or without the data plane.
+
+use std::{cell::RefCell, rc::Rc};
+
+use anyhow::{Context, Result, anyhow};
+use tokio::{
+    net::UnixStream,
+    signal::unix::{SignalKind, signal},
+    sync::{Mutex, Notify, mpsc, watch},
+    task::{self, LocalSet},
+};
+use tracing::{info, warn};
+
+use super::{
+    Agent, Stop, adoption,
+    claims::{self, Wanted},
+    commands, controllers, http,
+    ports::{self, PortSet},
+    release::Releaser,
+    rings,
+    tls::Tls,
+};
+use crate::{
+    capture::Recorder,
+    config::Config,
+    kernel::{self, Loaded, Maps, preflight},
+    link::Netlink,
+    run_dir::{self, NameLock, Paths},
+    state::{Changes, Journal, Record, State},
+    switch::Switch,
+};
+
+pub struct Options {
+    /// The file as it was at the start, without its streams.
+    pub file: Option<Config>,
+    /// Whether SIGINT and SIGTERM leave the data plane running.
+    pub keep: bool,
+    pub frozen_clock: u64,
+}
+
+/// Runs until a signal or `tidegate stop`.
+pub fn run(config: Config, options: Options) -> Result<()> {
+    preflight::check_kernel()?;
+    preflight::check_privileges()?;
+    let lock = NameLock::acquire(Paths { dir: config.run_dir.clone(), name: config.name.clone() })?;
+    let (runtime, tasks) = (super::runtime()?, LocalSet::new());
+    let ended = tasks.block_on(&runtime, serve(config, options, &lock));
+    // The name and the listeners are free by the time that `tidegate stop` returns.
+    drop((tasks, lock));
+    if let Ok(Some(waiting)) = &ended {
+        commands::confirm_stop(waiting);
+    }
+    // A name lookup may be under way, and cannot be cancelled.
+    runtime.shutdown_background();
+    ended.map(drop)
+}
+
+async fn serve(
+    mut config: Config,
+    options: Options,
+    lock: &NameLock,
+) -> Result<Option<UnixStream>> {
+    // From here on a signal waits for its turn, so that it cannot leave a port half attached.
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let (hangup, mut restart) =
+        (signal(SignalKind::hangup())?, signal(SignalKind::user_defined2())?);
+
+    // What can fail for a wrong setting comes first, while nothing is changed.
+    let (paths, tls, (netlink, news)) = (lock.paths(), Tls::load(&config)?, Netlink::connect()?);
+    let mut earlier = adoption::find(paths, &netlink).await?;
+    let adopts = !earlier.plane.books.is_empty();
+    let attachments = std::mem::take(&mut earlier.attachments);
+    let (wanted, unwanted) =
+        claims::claim_all(&netlink, &config.ports, attachments, adopts).await?;
+    let (listeners, metrics) =
+        (controllers::bind_all(&config.listeners)?, http::bind(config.metrics).await?);
+    let recorder = config
+        .save_dropped
+        .as_ref()
+        .map(|path| Recorder::open(path, config.save_dropped_limit))
+        .transpose()?;
+
+    let Loaded { maps, programs, rings, held, books } =
+        kernel::load(&config, &earlier.plane.books, options.frozen_clock)?;
+    let (stop, mut stops) = mpsc::unbounded_channel();
+    let agent = Rc::new(Agent {
+        releaser: Releaser::spawn(held, maps.pulses.clone())?,
+        ports: Mutex::new(PortSet::new(netlink.clone(), programs, &config)),
+        switch: RefCell::new(build_switch(&mut config, maps, adopts.then_some(earlier), &wanted)?),
+        journal: RefCell::new(Some(Journal::create(&paths.state())?)),
+        pulse: Notify::new(),
+        file: options.file,
+        news: watch::Sender::new(()),
+        stop,
+    });
+    agent.store(Record::Plane(adoption::plane_here(books)?));
+    agent.handle(|switch| switch.handle_tick(kernel::tai_offset()));
+
+    let started = async {
+        take_ports(&agent, &netlink, wanted, unwanted).await?;
+        if adopts {
+            agent.handle(Switch::finish_adoption);
+        }
+        rings::spawn_readers(&agent, rings, recorder)?;
+        task::spawn_local(super::watch_streams(agent.clone()));
+        metrics.map(|listener| task::spawn_local(http::accept(agent.clone(), listener)));
+        task::spawn_local(super::reload_on(hangup, agent.clone()));
+        task::spawn_local(ports::follow_links(agent.clone(), news));
+        task::spawn_local(super::tick(agent.clone()));
+        // Whoever gets an answer on the management socket may count on all of the above.
+        task::spawn_local(commands::accept(agent.clone(), run_dir::listen(&paths.control())?));
+        task::spawn_local(controllers::accept_management(
+            agent.clone(),
+            run_dir::listen(&paths.management())?,
+        ));
+        controllers::spawn_all(&agent, &config.controllers, listeners, tls);
+        anyhow::Ok(())
+    };
+    // A data plane that has been running is not ended for an agent's failure.
+    let (keep, ended) = match started.await {
+        Err(error) => (adopts, Err(stops.try_recv().ok().and_then(Stop::failure).unwrap_or(error))),
+        Ok(()) => {
+            let status = agent.status();
+            info!(
+                "{} is running, with datapath id {} and {} streams",
+                status.name,
+                status.dpid,
+                status.streams.len()
+            );
+            drop(status);
+            kernel::release_spare_memory();
+            tokio::select! {
+                _ = interrupt.recv() => (options.keep, Ok(None)),
+                _ = terminate.recv() => (options.keep, Ok(None)),
+                _ = restart.recv() => (true, Ok(None)),
+                Some(why) = stops.recv() => match why {
+                    Stop::Command { waiting, keep } => (keep, Ok(Some(waiting))),
+                    Stop::Failure(error) => (true, Err(error)),
+                },
+            }
+        }
+    };
+    agent.ports.lock().await.close(keep).await;
+    agent.handle(Switch::let_go);
+    agent.journal.take();
+    if !keep {
+        lock.remove_state()?;
+    } else {
+        warn!("the data plane goes on; `tidegate run` adopts it, and `tidegate stop` removes it");
+    }
+    ended
+}
+
+/// Takes the streams out of `config`. Without a file, an adopted data plane keeps its own.
+fn build_switch(
+    config: &mut Config,
+    maps: Maps,
+    earlier: Option<State>,
+    ports: &[Wanted],
+) -> Result<Switch> {
+    let first_address = ports
+        .first()
+        .and_then(|port| port.claim.as_ref())
+        .map(|claim| claim.interface.link.address);
+    let datapath_id = config.dpid.or(earlier.as_ref().map(|state| state.settings.datapath_id));
+    let datapath_id =
+        datapath_id.unwrap_or_else(|| default_datapath_id(first_address, &config.name));
+    let streams = std::mem::take(&mut config.streams);
+    let mut switch = Switch::new(config.clone(), datapath_id, Box::new(maps), kernel::now());
+    if let Some(mut state) = earlier {
+        switch
+            .adopt(&mut state)
+            .map_err(|why| anyhow!("cannot adopt the data plane, which goes on: {why}"))?;
+    }
+    if config.path.is_some() {
+        switch.load_streams(streams).map_err(anyhow::Error::msg)?;
+    }
+    switch.take_failure().map_or(Ok(switch), Err)
+}
+
+/// The new state file takes the old one's place between planning and attaching, so that wherever
+/// the agent dies, the file in force knows of every program on the ports.
+async fn take_ports(
+    agent: &Agent,
+    netlink: &Netlink,
+    wanted: Vec<Wanted>,
+    unwanted: Vec<Changes>,
+) -> Result<()> {
+    let mut ports = agent.ports.lock().await;
+    let present = ports.prepare(agent, wanted).await?;
+    for changes in unwanted {
+        adoption::release(netlink, changes).await?;
+    }
+    agent.journal.borrow_mut().as_mut().context("the state was not stored")?.publish()?;
+    for (index, interface) in present {
+        ports.attach(agent, index, interface).await?;
+    }
+    Ok(())
+}
+
+/// The first port's address, as the specification suggests; without ports, a hash of the names.
+fn default_datapath_id(address: Option<[u8; 6]>, name: &str) -> u64 {
+    if let Some(address) = address {
+        return address.iter().fold(0, |id, &byte| id << 8 | u64::from(byte));
+    }
+    // FNV-1a, since the standard library's hash may change from one build to the next.
+    let host = nix::unistd::gethostname().unwrap_or_default();
+    let bytes = host.as_encoded_bytes().iter().chain(b"/").chain(name.as_bytes());
+    bytes.fold(0xcbf2_9ce4_8422_2325, |hash: u64, &byte| {
+        (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
+    }) & 0xffff_ffff_ffff
+}

@@ -1,0 +1,64 @@
+//! What a machine needs to run a switch, and how to mend what it lacks. Nothing is changed.
+
+mod interfaces;
+mod machine;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use crate::config::Config;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Level {
+    Ok,
+    /// The switch runs, but perhaps not as it is meant to.
+    Warning,
+    /// It does not run.
+    Fault,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Finding {
+    pub level: Level,
+    pub subject: String,
+    pub finding: String,
+    pub mend: Option<String>,
+}
+
+/// Collects the findings on one subject.
+struct Notes<'a> {
+    subject: &'a str,
+    findings: &'a mut Vec<Finding>,
+}
+
+impl Notes<'_> {
+    fn add(&mut self, level: Level, finding: impl Into<String>, mend: Option<String>) {
+        self.findings.push(Finding {
+            level,
+            subject: self.subject.into(),
+            finding: finding.into(),
+            mend,
+        });
+    }
+
+    fn ok(&mut self, finding: impl Into<String>) {
+        self.add(Level::Ok, finding, None);
+    }
+
+    fn warn(&mut self, finding: impl Into<String>, mend: impl Into<String>) {
+        self.add(Level::Warning, finding, Some(mend.into()));
+    }
+
+    fn fault(&mut self, finding: impl Into<String>, mend: impl Into<String>) {
+        self.add(Level::Fault, finding, Some(mend.into()));
+    }
+}
+
+pub fn examine(config: &Config) -> Result<Vec<Finding>> {
+    let mut findings = Vec::new();
+    machine::examine(config, &mut findings);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    runtime.block_on(interfaces::examine(config, &mut findings))?;
+    Ok(findings)
+}
