@@ -5,7 +5,7 @@ use openflow::{
     multipart::{Reply, Request},
     port::{self, Config, Reason},
 };
-use testbed::{Controller, Lab, Listener, run, wait_until};
+use testbed::{Controller, Lab, run, wait_until};
 
 use crate::{
     commands::{failure, interface_state},
@@ -138,7 +138,6 @@ fn without_its_controller_a_switch_keeps_to_its_flows_or_learns() {
     for (mode, when_alone) in [("secure", &[3][..]), ("standalone", &[2, 3])] {
         let mut rig = Rig::with("tc", ARM, &format!("--fail-mode {mode}"));
         rig.controller.install([FlowMod::add(1, udp_to(1), [Action::output(3)])]);
-        let target = rig.switch.show()["controllers"][0]["target"].as_str().unwrap().to_owned();
         rig.controller = rig.switch.manage();
         wait_until("the loss to show", || {
             rig.switch.show()["controllers"][0]["connected"] == false
@@ -147,8 +146,7 @@ fn without_its_controller_a_switch_keeps_to_its_flows_or_learns() {
         rig.expect_path(&elastic(2), if mode == "secure" { &[] } else { when_alone });
         rig.expect_path(&late_frame(0), &[]);
 
-        rig.controller =
-            Listener::bind(target.rsplit(':').next().unwrap().parse().unwrap()).accept();
+        rig.controller = rig.listener.accept();
         rig.expect_path(&elastic(1), &[3]);
         rig.expect_path(&elastic(2), &[]);
     }

@@ -62,7 +62,7 @@ pub struct Rig {
     pub controller: Controller,
     pub switch: Switch,
     pub wires: [Wire; 3],
-    listener: Listener,
+    pub listener: Listener,
     arguments: String,
     pub lab: Lab,
 }

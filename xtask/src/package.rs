@@ -109,6 +109,9 @@ pub fn install_test() -> Result<()> {
     // It shares the libraries that are built already.
     run(install.arg("--root").arg(&dir).arg("--target-dir").arg(target_dir()).current_dir("/"))?;
 
+    // It has moved its own build out of the place where ours was.
+    crate::build()?;
+
     let mut test = checks::end_to_end()?;
     test.env("TIDEGATE_DEB", package).env("TIDEGATE_FROM_GIT", dir.join("bin/tidegate"));
     run(test.args(["--", "installed::"]))
