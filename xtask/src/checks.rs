@@ -24,6 +24,9 @@ const PEERS: &[Tool] = &[
     ("tshark", "tshark"),
 ];
 
+/// The fuzz targets are in the workspace, and their library is C++.
+const CPP: &[Tool] = &[("c++", "g++")];
+
 /// Debian's os-ken lacks the cases of the switch suite.
 fn python_tools() -> Result<PathBuf> {
     setup::ensure_python("tools", &["os-ken==2.5.0", "ruff==0.17.8", "mypy==2.5.0"])
@@ -31,7 +34,7 @@ fn python_tools() -> Result<PathBuf> {
 
 /// `cargo test` for the whole workspace, which is all built with one set of features.
 fn cargo_test() -> Result<Command> {
-    setup::ensure_tools(NETWORK_TOOLS)?;
+    setup::ensure_tools(&[NETWORK_TOOLS, CPP].concat())?;
     setup::ensure_compiler()?;
     let mut test = cargo();
     if !is_root() {
@@ -59,7 +62,7 @@ pub fn test(filters: &[String]) -> Result<()> {
 }
 
 pub fn fuzz(seconds: u32) -> Result<()> {
-    setup::ensure_tools(&[("c++", "g++")])?;
+    setup::ensure_tools(CPP)?;
     setup::ensure_cargo_fuzz()?;
     for target in ["openflow", "frame"] {
         let mut fuzz = cargo();
@@ -71,6 +74,7 @@ pub fn fuzz(seconds: u32) -> Result<()> {
 }
 
 pub fn lint() -> Result<()> {
+    setup::ensure_tools(CPP)?;
     let toolchain = setup::ensure_compiler()?;
     run(cargo().args(["fmt", "--all", "--check"]))?;
     run(cargo().args(["clippy", "--workspace", "--all-targets", "--locked", "--", "-Dwarnings"]))?;
