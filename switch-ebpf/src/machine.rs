@@ -16,7 +16,7 @@ use switch_common::{
 use crate::{
     guard::Finding,
     kernel::{atomic_add, coarse_ns, expose, repeat},
-    maps::{self, GENERATION, MACHINES, TABLE_COUNTS, TRACE_RING},
+    maps::{self, MACHINES, TABLE_COUNTS, TRACE_RING},
     ports::PortFinder,
 };
 
@@ -176,6 +176,8 @@ pub struct Machine {
     pub shortcut: u32,
     /// Whether that is being recorded, which puts the counts off.
     pub is_recording: bool,
+    /// How many lookups were made again.
+    pub repeats: u8,
 
     pub narrow: NarrowKey,
     pub wide: WideKey,
@@ -203,8 +205,8 @@ impl Machine {
     #[inline(always)]
     pub fn reset(&mut self, lane: Lane, mode: Mode, in_port: u32) {
         (self.lane, self.mode, self.coarse_time) = (lane, mode, coarse_ns());
-        self.generation = GENERATION.get(0).map_or(0, |generation| *generation);
-        self.is_recording = false;
+        self.generation = maps::generation();
+        (self.is_recording, self.repeats) = (false, 0);
         self.packet.key.in_port = in_port;
         self.packet.key.metadata = 0;
         self.packet.key.tunnel_id = 0;

@@ -87,7 +87,7 @@ pub static WIDE_FLOWS: Rules<WideKey> = HashMap::new();
 pub static SHORTCUTS: PerCpuArray<Shortcut, { shortcut::PLACES }> = PerCpuArray::new();
 /// The agent raises it after each change that can alter a frame's walk.
 #[btf_map]
-pub static GENERATION: Array<u64, 1, { BPF_F_MMAPABLE as usize }> = Array::new();
+static GENERATION: Array<u64, 1, { BPF_F_MMAPABLE as usize }> = Array::new();
 #[btf_map]
 pub static TABLE_COUNTS: PerCpuArray<TableCounts, TABLES> = PerCpuArray::new();
 #[btf_map]
@@ -115,6 +115,11 @@ pub fn entry<T>(found: Option<*mut T>) -> Option<&'static mut T> {
     // SAFETY: the kernel keeps a map's value allocated while a program runs, and every bit
     // pattern is valid in the values that we keep.
     found.map(|value| unsafe { &mut *value })
+}
+
+#[inline(always)]
+pub fn generation() -> u64 {
+    GENERATION.get(0).map_or(0, |generation| *generation)
 }
 
 #[inline(always)]

@@ -17,6 +17,9 @@ use crate::{
     maps, meter, punt, shortcut,
 };
 
+/// How often a frame looks again at a table that has changed under it.
+const MAX_REPEATS: u8 = 8;
+
 /// Runs the machine until the frame is done with, serving its requests through `hook`.
 #[inline(always)]
 pub fn run(hook: impl Hook, machine: &mut Machine) -> Fate {
@@ -161,7 +164,13 @@ fn look_up(machine: &mut Machine, table: u32) {
         return machine.run_instead(Code::Normal, 0);
     }
     machine.table = table as u8;
+    let generation = maps::generation();
     classifier::find_flow(machine, table);
+    // A frame that is held up here can miss both a new rule and the old one that it replaces.
+    if maps::generation() != generation && machine.repeats < MAX_REPEATS {
+        machine.repeats += 1;
+        return machine.op_is_due = true;
+    }
     expose(machine);
     machine.count(machine.best.entry, table);
     machine.trace(TraceKind::Lookup, table, machine.best.entry, 0);
