@@ -6,7 +6,7 @@ mod machine;
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::config::Config;
+use crate::{agent, config::Config};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -58,7 +58,6 @@ impl Notes<'_> {
 pub fn examine(config: &Config) -> Result<Vec<Finding>> {
     let mut findings = Vec::new();
     machine::examine(config, &mut findings);
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(interfaces::examine(config, &mut findings))?;
+    agent::runtime()?.block_on(interfaces::examine(config, &mut findings))?;
     Ok(findings)
 }
