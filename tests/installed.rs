@@ -50,6 +50,10 @@ fn the_package_has_all_its_parts_and_works() {
         assert!(run(&format!("zcat -f {}", root.join(file).display())).contains(word), "{file}");
     }
 
+    let links = lab.file("links.csv", "source,target,delay\na,b,1\nb,c,3\n");
+    let plan =
+        run(&format!("{}/usr/bin/tidegate-plan place {} -k 1", root.display(), links.display()));
+    assert!(plan.contains("worst 3 ms; optimal"), "{plan}");
     let (binary, unit) =
         (root.join("usr/bin/tidegate"), root.join("lib/systemd/system/tidegate.service"));
     let unit =

@@ -25,30 +25,6 @@ mod status;
 mod switch;
 mod trace;
 
-use std::{io, process::ExitCode};
-
-fn main() -> ExitCode {
-    let command = match cli::parse() {
-        Ok(command) => command,
-        Err(usage) => {
-            eprintln!("tidegate: {usage}");
-            return ExitCode::from(2);
-        }
-    };
-    match command.execute() {
-        Ok(()) => ExitCode::SUCCESS,
-        // As in `tidegate events | head`.
-        Err(error)
-            if error.chain().count() == 1
-                && error
-                    .downcast_ref()
-                    .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe) =>
-        {
-            ExitCode::SUCCESS
-        }
-        Err(error) => {
-            eprintln!("tidegate: {}", format!("{error:#}").trim_end().replace('\n', "; "));
-            ExitCode::FAILURE
-        }
-    }
+fn main() -> std::process::ExitCode {
+    notation::command::run(cli::Command::execute)
 }

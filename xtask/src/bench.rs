@@ -1,6 +1,6 @@
 //! `cargo xtask bench`: builds what the benchmarks compare, and hands over to them.
 
-use std::fs;
+use std::{env, fs};
 
 use anyhow::Result;
 use bpf_toolchain::{PROFILE, TARGET};
@@ -26,12 +26,17 @@ pub fn bench(arguments: &[String]) -> Result<()> {
 
     // Cargo gives both builds one name. The real one comes last, so that it is the one to stay.
     let classic = dir.join("tidegate-classic");
-    fs::copy(crate::build_with(&["--features", "classic-order"])?, &classic)?;
-    let tidegate = crate::build()?;
+    fs::copy(crate::build_switch(&["--features", "classic-order"])?, &classic)?;
+    let tidegate = crate::build()?.join("tidegate");
+    let scipy = setup::ensure_python("scipy", &["scipy==1.17.1"])?;
     run(cargo().args(["build", "--release", "--locked", "--package", "bench"]))?;
 
     let mut bench = as_root(target_dir().join("release/bench"));
     bench.arg("--tidegate").arg(tidegate).arg("--classic").arg(classic);
+    bench.arg("--python").arg(scipy.join("python"));
+    if let Some(samples) = env::var_os("TIDEGATE_SAMPLES") {
+        bench.arg("--samples").arg(samples);
+    }
     bench.arg("--bare").arg(dir.join(TARGET).join(PROFILE).join("examples/bare_redirect"));
     exec(bench.arg("--docs").arg(workspace().join("docs")).args(arguments))
 }

@@ -24,9 +24,6 @@ const PEERS: &[Tool] = &[
     ("tshark", "tshark"),
 ];
 
-/// The fuzz targets are in the workspace, and their library is C++.
-const CPP: &[Tool] = &[("c++", "g++")];
-
 /// Debian's os-ken lacks the cases of the switch suite.
 fn python_tools() -> Result<PathBuf> {
     setup::ensure_python("tools", &["os-ken==2.5.0", "ruff==0.17.8", "mypy==2.5.0"])
@@ -34,7 +31,8 @@ fn python_tools() -> Result<PathBuf> {
 
 /// `cargo test` for the whole workspace, which is all built with one set of features.
 fn cargo_test() -> Result<Command> {
-    setup::ensure_tools(&[NETWORK_TOOLS, CPP].concat())?;
+    setup::ensure_tools(NETWORK_TOOLS)?;
+    setup::ensure_build_tools()?;
     setup::ensure_compiler()?;
     let mut test = cargo();
     if !is_root() {
@@ -62,7 +60,7 @@ pub fn test(filters: &[String]) -> Result<()> {
 }
 
 pub fn fuzz(seconds: u32) -> Result<()> {
-    setup::ensure_tools(CPP)?;
+    setup::ensure_build_tools()?;
     setup::ensure_cargo_fuzz()?;
     for target in ["openflow", "frame"] {
         let mut fuzz = cargo();
@@ -74,7 +72,7 @@ pub fn fuzz(seconds: u32) -> Result<()> {
 }
 
 pub fn lint() -> Result<()> {
-    setup::ensure_tools(CPP)?;
+    setup::ensure_build_tools()?;
     let toolchain = setup::ensure_compiler()?;
     run(cargo().args(["fmt", "--all", "--check"]))?;
     run(cargo().args(["clippy", "--workspace", "--all-targets", "--locked", "--", "-Dwarnings"]))?;
@@ -91,7 +89,9 @@ pub fn lint() -> Result<()> {
         .env("CLIPPY_ARGS", "-Dwarnings"))?;
 
     let tools = python_tools()?;
-    for (tool, arguments) in [("ruff", "check"), ("ruff", "format --check"), ("mypy", "contrib")] {
+    for (tool, arguments) in
+        [("ruff", "check"), ("ruff", "format --check"), ("mypy", "contrib xtask/bench")]
+    {
         run(Command::new(tools.join(tool)).args(arguments.split(' ')).current_dir(workspace()))?;
     }
     Ok(())

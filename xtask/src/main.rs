@@ -66,11 +66,16 @@ enum Task {
     },
 }
 
+/// Builds all the commands, and returns their directory.
 fn build() -> Result<PathBuf> {
-    build_with(&[])
+    build_switch(&[])?;
+    setup::ensure_build_tools()?;
+    run(cargo().args(["build", "--release", "--locked", "--package", "planner"]))?;
+    Ok(target_dir().join("release"))
 }
 
-fn build_with(flags: &[&str]) -> Result<PathBuf> {
+/// By itself, as `cargo install` builds it.
+fn build_switch(flags: &[&str]) -> Result<PathBuf> {
     setup::ensure_compiler()?;
     run(cargo().args(["build", "--release", "--locked", "--package", "switch-agent"]).args(flags))?;
     Ok(target_dir().join("release/tidegate"))
@@ -78,7 +83,7 @@ fn build_with(flags: &[&str]) -> Result<PathBuf> {
 
 fn execute(task: Task) -> Result<()> {
     match task {
-        Task::Build => build().map(|binary| eprintln!("built {}", binary.display())),
+        Task::Build => build().map(|dir| eprintln!("the binaries are in {}", dir.display())),
         Task::Test { filters } => checks::test(&filters),
         Task::Bench { arguments } => bench::bench(&arguments),
         Task::VmTest { filters } => vm::test(&filters),
@@ -89,7 +94,7 @@ fn execute(task: Task) -> Result<()> {
         Task::Demo { binary: Some(binary) } => demo::run(&binary),
         Task::Demo { binary: None } => {
             setup::ensure_tools(setup::NETWORK_TOOLS)?;
-            let binary = build()?;
+            let binary = build_switch(&[])?;
             shell::exec(as_root(env::current_exe()?).args(["demo", "--binary"]).arg(binary))
         }
     }

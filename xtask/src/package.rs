@@ -16,6 +16,8 @@ use crate::{
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
+const COMMANDS: [&str; 2] = ["tidegate", "tidegate-plan"];
+
 /// Where files of the repository go, and their modes.
 const FILES: [(&str, &str, u32); 6] = [
     ("contrib/switch.toml", "etc/tidegate/switch.toml", 0o644),
@@ -33,7 +35,8 @@ const COMPLETIONS: [(&str, &str); 3] = [
 
 pub fn package() -> Result<PathBuf> {
     setup::ensure_tools(&[("dpkg-deb", "dpkg"), ("gzip", "gzip"), ("strip", "binutils")])?;
-    let (binary, root) = (crate::build()?, fresh_dir("package")?);
+    let (built, root) = (crate::build()?, fresh_dir("package")?);
+    let binary = built.join("tidegate");
     let source = |name: &str| fs::read_to_string(workspace().join(name)).context(name.to_owned());
     let write = |place: &str, content: &[u8], mode| -> Result<()> {
         let path = root.join(place);
@@ -41,8 +44,10 @@ pub fn package() -> Result<PathBuf> {
         fs::write(&path, content)?;
         Ok(fs::set_permissions(path, Permissions::from_mode(mode))?)
     };
-    write("usr/bin/tidegate", &fs::read(&binary)?, 0o755)?;
-    run(Command::new("strip").arg(root.join("usr/bin/tidegate")))?;
+    for name in COMMANDS {
+        write(&format!("usr/bin/{name}"), &fs::read(built.join(name))?, 0o755)?;
+        run(Command::new("strip").arg(root.join("usr/bin").join(name)))?;
+    }
     for (name, place, mode) in FILES {
         write(place, source(name)?.as_bytes(), mode)?;
     }
@@ -54,7 +59,8 @@ pub fn package() -> Result<PathBuf> {
         )?;
     }
     let copyright = "Tidegate is under the MIT or the Apache-2.0 licence, as you choose. Its eBPF programs\n\
-         are under MIT or GPL-2.0. Those two are in /usr/share/common-licenses.\n\n";
+         are under MIT or GPL-2.0. Those two are in /usr/share/common-licenses. The planner holds\n\
+        the solver HiGHS, which is under the MIT licence too.\n\n";
     write(
         "usr/share/doc/tidegate/copyright",
         (copyright.to_owned() + &source("LICENSE-MIT")?).as_bytes(),
@@ -110,7 +116,7 @@ pub fn install_test() -> Result<()> {
     run(install.arg("--root").arg(&dir).arg("--target-dir").arg(target_dir()).current_dir("/"))?;
 
     // It has moved its own build out of the place where ours was.
-    crate::build()?;
+    crate::build_switch(&[])?;
 
     let mut test = checks::end_to_end()?;
     test.env("TIDEGATE_DEB", package).env("TIDEGATE_FROM_GIT", dir.join("bin/tidegate"));

@@ -10,12 +10,16 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use bpf_toolchain::Toolchain;
 
-use crate::shell::{as_root, cargo, has_program, run, target_dir};
+use crate::shell::{as_root, cargo, has_program, output, run, target_dir};
 
 /// A program or an absolute path, and the Debian package that has it.
 pub type Tool = (&'static str, &'static str);
 
 pub const NETWORK_TOOLS: &[Tool] = &[("ip", "iproute2"), ("ethtool", "ethtool")];
+
+/// HiGHS and the fuzz targets' library are C++. The bindings to HiGHS are made with libclang.
+const CPP_TOOLS: &[Tool] =
+    &[("c++", "g++"), ("ccache", "ccache"), ("cmake", "cmake"), ("make", "make")];
 
 const LINKER_VERSION: &str = "0.13.0";
 const LLVM: &str = "/usr/lib/llvm-22";
@@ -53,6 +57,15 @@ pub fn ensure_tools(tools: &[Tool]) -> Result<()> {
     let missing = tools.iter().filter(|(program, _)| !has_program(program));
     let packages: Vec<_> = missing.map(|&(_, package)| package).collect();
     if packages.is_empty() { Ok(()) } else { install_packages(&packages) }
+}
+
+/// Sees to it that the crates beside the switch can be built.
+pub fn ensure_build_tools() -> Result<()> {
+    ensure_tools(CPP_TOOLS)?;
+    let libraries = output(Command::new("/sbin/ldconfig").arg("-p"))?;
+    let has_libclang =
+        libraries.lines().any(|line| line.contains("libclang") && !line.contains("libclang-cpp"));
+    if has_libclang { Ok(()) } else { install_packages(&["libclang-dev"]) }
 }
 
 /// Sees to it that the eBPF programs can be compiled and linked.

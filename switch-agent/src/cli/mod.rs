@@ -8,13 +8,11 @@ mod run;
 mod show;
 mod trace;
 
-use std::{
-    io::{self, Write},
-    path::PathBuf,
-};
+use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::{Args, Parser, Subcommand, error::ErrorKind};
+use clap::{Args, Parser, Subcommand};
+use notation::command::{print, print_table};
 use openflow::port;
 
 use crate::{
@@ -141,24 +139,6 @@ pub struct Report {
     json: bool,
 }
 
-/// Exits after `--help` and `--version`. A mistake is returned as one line.
-pub fn parse() -> Result<Command, String> {
-    Command::try_parse().map_err(|error| {
-        if !error.use_stderr()
-            || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
-        {
-            error.exit();
-        }
-        let text = error.to_string();
-        let lines = text
-            .lines()
-            .map(str::trim)
-            .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
-        let message = lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" ");
-        format!("{}; see --help", message.trim_start_matches("error: "))
-    })
-}
-
 impl Command {
     pub fn execute(self) -> Result<()> {
         match self {
@@ -187,20 +167,4 @@ impl Command {
             Self::Manual { dir } => manual::write_pages(&dir),
         }
     }
-}
-
-/// Unlike `println!`, this does not panic when the reader has gone.
-fn print(text: impl std::fmt::Display) -> Result<()> {
-    Ok(writeln!(io::stdout(), "{text}")?)
-}
-
-/// Prints rows under a heading, unless there are none.
-fn print_table<const N: usize>(
-    heading: [&str; N],
-    rows: impl IntoIterator<Item = [String; N]>,
-) -> Result<()> {
-    let mut table = comfy_table::Table::new();
-    table.load_preset(comfy_table::presets::NOTHING).set_header(heading).add_rows(rows);
-    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
-    if table.is_empty() { Ok(()) } else { print(format_args!("\n{}", table.trim_fmt())) }
 }

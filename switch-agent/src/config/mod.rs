@@ -1,14 +1,12 @@
 //! The configuration file. `docs/configuration.md` is its reference.
 
 pub mod port;
-mod reader;
 pub mod selector;
 pub mod source;
 mod stream;
 mod target;
 #[cfg(test)]
 mod tests;
-mod text;
 pub mod units;
 
 use std::{
@@ -18,16 +16,17 @@ use std::{
 
 use anyhow::anyhow;
 use clap::ValueEnum;
+use notation::{
+    reader::{self, Result, Value},
+    text,
+};
 use serde::{Deserialize, Serialize};
 
+use self::units::Parsed;
 pub use self::{
     port::PortConfig,
     stream::{Room, StreamConfig},
     target::{Listener, Target, http_address},
-};
-use self::{
-    reader::{Result, Value},
-    units::Parsed,
 };
 use crate::limits::Limits;
 
@@ -120,7 +119,10 @@ impl Default for Config {
 
 impl Config {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
-        Ok(Self { path: Some(path.into()), ..Self::parse(&text::read(path)?, path)? })
+        Ok(Self {
+            path: Some(path.into()),
+            ..Self::parse(&text::read(path, "a configuration")?, path)?
+        })
     }
 
     fn parse(source: &str, path: &Path) -> anyhow::Result<Self> {

@@ -62,8 +62,9 @@ impl Pipeline {
             return Err(ErrorCode::BAD_TYPE);
         };
         ensure(usize::from(request.table_id) < TABLES, ErrorCode::FLOW_BAD_TABLE_ID)?;
-        // Its actions are not held against its match: a modify may have given them to it.
         validate::fields(&request.fields)?;
+        // Its actions are not held against its match: a modify may have given them to it.
+        self.validate_instructions_for(&request, None)?;
         let steps = self.compile_flow(&request, &(&request.fields).into(), false)?;
         let [packet_count, byte_count] = stored.baseline;
         self.put_flow(

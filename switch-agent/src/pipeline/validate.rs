@@ -25,12 +25,20 @@ pub fn fields(fields: &Match) -> Result {
 
 impl Pipeline {
     pub(super) fn validate_instructions(&self, request: &FlowMod) -> Result {
+        self.validate_instructions_for(request, Some(request.fields.clone()))
+    }
+
+    /// The actions are held against what is `known` of the frames, if anything is.
+    pub(super) fn validate_instructions_for(
+        &self,
+        request: &FlowMod,
+        mut known: Option<Match>,
+    ) -> Result {
         let mut ordered: Vec<_> = request.instructions.iter().collect();
         ordered.sort_by_key(|instruction| compile::execution_order(instruction));
         let total: usize = ordered.iter().map(|instruction| instruction.actions().len()).sum();
         ensure(total <= MAX_ACTIONS, ErrorCode::ACTION_TOO_MANY)?;
 
-        let mut known = Some(request.fields.clone());
         let mut previous = None;
         for instruction in ordered {
             match *instruction {

@@ -47,7 +47,7 @@ pub fn round(setup: &Setup, report: &mut Report) -> Result<()> {
 }
 
 /// Its seconds, its peak memory in MB, and its output.
-fn measure(lab: &Lab, command: &mut Command) -> Result<(f64, f64, String)> {
+pub fn measure(lab: &Lab, command: &mut Command) -> Result<(f64, f64, String)> {
     let (began, mut process, mut peak) = (Instant::now(), lab.spawn("reader", command), 0);
     let status = loop {
         peak = process.try_memory_kib("VmHWM").unwrap_or(peak);

@@ -12,6 +12,7 @@ mod network;
 mod open_vswitch;
 mod paper;
 mod pipelines;
+mod placement;
 mod report;
 
 use std::{
@@ -47,6 +48,12 @@ struct Setup {
     bare: PathBuf,
     #[arg(long, hide = true)]
     docs: PathBuf,
+    /// One that has SciPy.
+    #[arg(long, hide = true)]
+    python: PathBuf,
+    /// The directory of the public data.
+    #[arg(long, hide = true)]
+    samples: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -63,6 +70,8 @@ enum Benchmark {
     Egress,
     /// `tidegate audit` against tshark
     Audit,
+    /// Exact placement against the textbook model, and against k-medians
+    Placement,
 }
 
 fn main() -> Result<()> {
@@ -80,6 +89,7 @@ fn main() -> Result<()> {
                 Benchmark::Paper => paper::round(&setup, &mut report),
                 Benchmark::Egress => egress::round(&setup, &mut report),
                 Benchmark::Audit => audit::round(&setup, &mut report),
+                Benchmark::Placement => placement::round(&setup, &mut report),
             }?;
         }
         println!("{}", report.markdown());

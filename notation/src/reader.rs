@@ -8,12 +8,17 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-use super::units::{self, Parsed};
+use crate::{
+    text::excerpt,
+    units::{self, Parsed},
+};
 
 /// What is wrong at a byte offset of the document.
 #[derive(Debug)]
 pub struct Fault {
+    /// From the start of the document.
     pub offset: usize,
+    /// The key, its value and the mend.
     pub message: String,
 }
 
@@ -25,6 +30,7 @@ impl Fault {
     }
 }
 
+/// A value, or what is wrong with the document.
 pub type Result<T> = std::result::Result<T, Fault>;
 
 /// A value, and the dotted key that leads to it.
@@ -61,7 +67,7 @@ fn syntax_fault(source: &str, error: &toml::de::Error) -> Fault {
     } else if line.contains('\u{a0}') {
         "; replace the no-break space by a plain one"
     } else if error.message().contains("duplicate") {
-        "; give each key once, and begin each stream and port with a header in double brackets"
+        "; give each key once, and begin each item of a list, such as a stream, with a header in double brackets"
     } else {
         "; write `key = value`, with text, durations and addresses in double quotes"
     };
@@ -75,14 +81,8 @@ fn syntax_fault(source: &str, error: &toml::de::Error) -> Fault {
     }
 }
 
-/// Short, on one line, and safe for a terminal.
-fn excerpt(text: &str) -> String {
-    let shown: String =
-        text.chars().take(80).map(|c| if c.is_control() { ' ' } else { c }).collect();
-    if text.chars().count() > 80 { shown + "..." } else { shown }
-}
-
 impl<'a> Value<'a> {
+    /// A fault at this value.
     pub fn fault(&self, mend: impl AsRef<str>) -> Fault {
         let shown = match self.value {
             DeValue::Table(_) | DeValue::Array(_) => String::new(),
@@ -132,14 +132,17 @@ impl<'a> Value<'a> {
         Table { at: self.clone(), entries: self.value.as_table()? }.get(key)
     }
 
+    /// `true` or `false`.
     pub fn boolean(&self) -> Result<bool> {
         self.value.as_bool().ok_or_else(|| self.fault("write true or false, without quotes"))
     }
 
+    /// Whether it is in quotes.
     pub fn is_text(&self) -> bool {
         self.value.is_str()
     }
 
+    /// A whole number within `range`.
     pub fn integer(&self, range: RangeInclusive<u32>) -> Result<u32> {
         self.parse(|text| {
             let value = units::integer(text).ok().and_then(|value| u32::try_from(value).ok());
@@ -185,6 +188,7 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// A table with no keys but the `known`.
     pub fn table(&self, known: &[&str]) -> Result<Table<'a>> {
         let DeValue::Table(entries) = self.value else {
             return Err(self.fault(format!("expected a table with the keys {}", known.join(", "))));
@@ -220,10 +224,12 @@ impl<'a> Table<'a> {
         entries.into_iter().map(line).collect()
     }
 
+    /// The value of `key`, if it has one.
     pub fn get(&self, key: &str) -> Option<Value<'a>> {
         self.entries.get(key).map(|value| self.at.child(self.path(key), value))
     }
 
+    /// The value of `key`. If there is none, the fault shows `example`.
     pub fn require(&self, key: &str, example: &str) -> Result<Value<'a>> {
         self.get(key)
             .ok_or_else(|| self.at.fault(format!("`{key}` is missing; add `{key} = {example}`")))
@@ -238,10 +244,12 @@ impl<'a> Table<'a> {
         self.get(key).as_ref().map(read).transpose()
     }
 
+    /// Parses the text of `key`, if it has one.
     pub fn parse<T>(&self, key: &str, parse: impl FnOnce(&str) -> Parsed<T>) -> Result<Option<T>> {
         self.read(key, |value| value.parse(parse))
     }
 
+    /// The items of the list at `key`; none if it is missing.
     pub fn items(&self, key: &str) -> Vec<Value<'a>> {
         self.get(key).map(|list| list.items()).unwrap_or_default()
     }

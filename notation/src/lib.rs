@@ -1,0 +1,6 @@
+//! Values and text files as people write them, read in one way by all of Tidegate's commands.
+
+pub mod command;
+pub mod reader;
+pub mod text;
+pub mod units;
