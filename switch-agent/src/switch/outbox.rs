@@ -1,7 +1,8 @@
 //! What waits to be sent on one connection.
 //!
 //! Replies go first, and packet-ins and loss reports take turns after them. So an echo or a role
-//! reply never waits behind a flood.
+//! reply never waits behind a flood. A flow's removal keeps its place among the packet-ins, since
+//! controllers hand a switch over at such a mark; and the other replies do not overtake it.
 
 use std::collections::VecDeque;
 
@@ -46,6 +47,8 @@ pub struct Outbox {
     /// Replies, and the notices that a barrier reply must not overtake.
     ordered: Queue,
     packet_ins: Queue,
+    /// The bytes of ordered messages that wait among the packet-ins.
+    detained: usize,
     pub losses: LossQueue,
     /// Messages that were dropped since the peer read too slowly.
     pub shed: u64,
@@ -58,21 +61,42 @@ fn encode(message: &Message, xid: u32) -> Option<Bytes> {
         .ok()
 }
 
+fn is_packet_in(message: &[u8]) -> bool {
+    const PACKET_IN: u8 = 10;
+    message[1] == PACKET_IN
+}
+
 impl Outbox {
     pub fn reply(&mut self, xid: u32, message: &Message) {
         if let Some(bytes) = encode(message, xid) {
+            self.push_ordered(message, bytes);
+        }
+    }
+
+    fn push_ordered(&mut self, message: &Message, bytes: Bytes) {
+        let waits = match message {
+            Message::EchoRequest(_) | Message::EchoReply(_) | Message::RoleReply(_) => false,
+            Message::FlowRemoved(_) => self.packet_ins.bytes > 0,
+            _ => self.detained > 0,
+        };
+        if waits {
+            self.detained += bytes.len();
+            self.packet_ins.push(bytes);
+        } else {
             self.ordered.push(bytes);
         }
     }
 
     /// Queues an asynchronous message, if there is room.
     pub fn notify(&mut self, message: &Message) {
-        let (queue, limit) = match message {
-            Message::PacketIn(_) => (&mut self.packet_ins, PACKET_IN_BACKLOG),
-            _ => (&mut self.ordered, NOTICE_BACKLOG),
+        let is_frame = matches!(message, Message::PacketIn(_));
+        let has_room = match is_frame {
+            true => self.packet_ins.bytes - self.detained < PACKET_IN_BACKLOG,
+            false => self.ordered.bytes + self.detained < NOTICE_BACKLOG,
         };
-        match (queue.bytes < limit).then(|| encode(message, 0)).flatten() {
-            Some(bytes) => queue.push(bytes),
+        match has_room.then(|| encode(message, 0)).flatten() {
+            Some(bytes) if is_frame => self.packet_ins.push(bytes),
+            Some(bytes) => self.push_ordered(message, bytes),
             None => self.shed += 1,
         }
     }
@@ -83,19 +107,31 @@ impl Outbox {
 
     /// Drops what only a master or equal may get, so that none of it follows a demotion.
     pub fn demote(&mut self) {
-        (self.packet_ins, self.losses) = Default::default();
+        let waiting = std::mem::take(&mut self.packet_ins).messages.into_iter();
+        waiting.filter(|bytes| !is_packet_in(bytes)).for_each(|bytes| self.ordered.push(bytes));
+        (self.detained, self.losses) = Default::default();
     }
 
     pub fn is_backed_up(&self) -> bool {
-        self.ordered.bytes >= REPLY_BACKLOG
+        self.ordered.bytes + self.detained >= REPLY_BACKLOG
     }
 
     /// Appends the next batch to `out`.
     pub fn drain_into(&mut self, out: &mut BytesMut, form: LossForm) {
         while out.len() < BATCH
-            && (self.ordered.pop_into(out)
-                || self.pop_loss(out, form) | self.packet_ins.pop_into(out))
-        {}
+            && (self.ordered.pop_into(out) || self.pop_loss(out, form) | self.pop_packet_in(out))
+        {
+        }
+    }
+
+    fn pop_packet_in(&mut self, out: &mut BytesMut) -> bool {
+        self.detained -= self
+            .packet_ins
+            .messages
+            .front()
+            .filter(|bytes| !is_packet_in(bytes))
+            .map_or(0, Bytes::len);
+        self.packet_ins.pop_into(out)
     }
 
     fn pop_loss(&mut self, out: &mut BytesMut, form: LossForm) -> bool {
@@ -114,14 +150,12 @@ impl Outbox {
 
 #[cfg(test)]
 mod tests {
-    use openflow::{Header, Match, PacketIn, PacketInReason};
+    use openflow::{FlowRemoved, Match, PacketIn, PacketInReason, RemovalReason, split_frame};
 
     use super::*;
 
-    #[test]
-    fn a_reply_overtakes_a_flood_and_the_excess_is_counted() {
-        let mut outbox = Outbox::default();
-        let packet_in = Message::PacketIn(PacketIn {
+    fn packet_in() -> Message {
+        Message::PacketIn(PacketIn {
             buffer_id: 0,
             total_len: 0,
             reason: PacketInReason::Action,
@@ -129,13 +163,50 @@ mod tests {
             cookie: 0,
             fields: Match::default(),
             data: vec![0; 1024 - 34].into(),
-        });
-        (0..1500).for_each(|_| outbox.notify(&packet_in));
-        outbox.reply(7, &Message::EchoReply(Bytes::new()));
+        })
+    }
 
+    /// The types of the messages in the next batch.
+    fn batch(outbox: &mut Outbox) -> Vec<u8> {
         let mut out = BytesMut::new();
         outbox.drain_into(&mut out, LossForm::Experimenter);
-        assert_eq!(Header::peek(&out).unwrap().xid, 7);
+        std::iter::from_fn(|| Some(split_frame(&mut out).unwrap()?.0.kind)).collect()
+    }
+
+    #[test]
+    fn a_reply_overtakes_a_flood_and_the_excess_is_counted() {
+        let mut outbox = Outbox::default();
+        (0..1500).for_each(|_| outbox.notify(&packet_in()));
+        outbox.reply(7, &Message::EchoReply(Bytes::new()));
+        assert_eq!(batch(&mut outbox)[..2], [3, 10]);
         assert_eq!(outbox.shed, 1500 - 1024);
+    }
+
+    #[test]
+    fn a_removal_keeps_its_place_among_packet_ins_and_before_a_barrier() {
+        let removal = Message::FlowRemoved(FlowRemoved {
+            cookie: 0,
+            priority: 0,
+            reason: RemovalReason::Delete,
+            table_id: 0,
+            duration: Default::default(),
+            idle_timeout: 0,
+            hard_timeout: 0,
+            packet_count: 0,
+            byte_count: 0,
+            fields: Match::default(),
+        });
+        for (is_demoted, expected) in [(false, &[3, 10, 11, 10, 21][..]), (true, &[3, 11, 21])] {
+            let mut outbox = Outbox::default();
+            [&packet_in(), &removal, &packet_in()]
+                .into_iter()
+                .for_each(|message| outbox.notify(message));
+            outbox.reply(1, &Message::BarrierReply);
+            outbox.reply(2, &Message::EchoReply(Bytes::new()));
+            if is_demoted {
+                outbox.demote();
+            }
+            assert_eq!((&batch(&mut outbox)[..], outbox.detained), (expected, 0));
+        }
     }
 }
