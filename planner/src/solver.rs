@@ -67,7 +67,8 @@ impl Program {
         model.set_option("mip_rel_gap", 0.0);
         model.set_option("mip_feasibility_tolerance", 1e-8);
         if let Some(left) = budget.left() {
-            model.set_option("time_limit", left.as_secs_f64());
+            // It looks at the clock only between steps, and its answer has yet to be evaluated.
+            model.set_option("time_limit", 0.95 * left.as_secs_f64());
         }
         let solved = model.try_solve().map_err(|error| failed(&error))?;
         let (proven, bound) = match solved.status() {

@@ -1,6 +1,7 @@
 //! A node, a link or a demand as a file has it, and the names that its fields go by.
 
 use notation::{text::excerpt, units::Parsed};
+use unicode_normalization::UnicodeNormalization;
 
 use super::{Fault, MAX_LINKS, MAX_NODES, Result, fault, numbers};
 
@@ -137,7 +138,8 @@ impl Record {
         if !(value.is_empty() || is_missing && column.field.is_fractional())
             && self.text(column.field).is_none()
         {
-            self.cells.push((column, value.into()));
+            // Some systems save an accent apart from its letter.
+            self.cells.push((column, value.nfc().collect()));
         }
     }
 

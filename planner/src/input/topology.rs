@@ -7,6 +7,7 @@ use notation::{
     text::{self, excerpt},
     units::Parsed,
 };
+use unicode_normalization::UnicodeNormalization;
 
 use super::{
     Decimal, MAX_NODES, Noted, Result, fault, gml, graphml, numbers,
@@ -39,13 +40,14 @@ pub(super) fn table_text(bytes: &[u8]) -> Result<String> {
             Err(fault(1, "this is a workbook or an archive; save the sheet as CSV"))
         }
         [0x1f, 0x8b, ..] => Err(fault(1, "this is compressed; unpack it first")),
+        _ if bytes.trim_ascii().is_empty() => Err(fault(1, "the file is empty")),
         _ => Ok(text::decode(bytes, UTF_8)?),
     }
 }
 
 /// The node with this id, or else the one with this label.
 pub fn find_node<'a>(nodes: impl Iterator<Item = &'a Node>, name: &str) -> Parsed<usize> {
-    let mut labelled = Vec::new();
+    let (name, mut labelled) = (&*name.nfc().collect::<String>(), Vec::new());
     for (index, node) in nodes.enumerate() {
         if node.id == name {
             return Ok(index);

@@ -98,8 +98,8 @@ fn unlocated_nodes_and_parts_are_named_with_the_options_for_them() {
 #[test]
 fn a_faulty_file_is_refused_with_the_line_and_the_cause() {
     let files: &[(&[u8], &str)] = &[
-        (b"", "1: no header row names the columns `source` and `target`"),
-        (b"a,b,1\nb,c,2\n", "no header row"),
+        (b"", "1: the file is empty"),
+        (b"a,b,1\nb,c,2\n", "no header row names the columns `source` and `target`"),
         (b"PK\x03\x04\x14\x00", "save the sheet as CSV"),
         (b"source,target\n\nK\xf6ln,b\n", "3: this is not UTF-8 text"),
         (b"source,target,delay\n\n\na,b,-1\n", "4: delay `-1`: it cannot be below zero"),

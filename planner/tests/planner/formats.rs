@@ -108,6 +108,7 @@ fn csv_as_spreadsheets_save_it() {
         format!("\u{feff}{}", plain.replace('\n', "\r\n")).into_bytes(),
         utf16(&format!("\u{feff}{}", plain.replace(',', "\t"))),
         utf16(plain),
+plain.replace('ü', "u\u{308}").into(),
         plain.replace(',', ";").replace('.', ",").into(),
         format!("sep=;\nLinks, as of May;;;\n;;;\n{}\n;;;\n", plain.replace(',', ";").replace('\n', "\n\n")).into(),
         " From , TO ,Delay (µs),Capacity [Mbit/s],Notes\nZürich, \"A&B [x]\",\"1,500\",\"1,000.0\",new\nA&B [x],c,0.01\n".into(),

@@ -8,6 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use mutual_tls::Tls;
 use socket2::SockRef;
 use tokio::{
     net::{TcpListener, TcpStream, UnixListener},
@@ -17,9 +18,9 @@ use tokio::{
 };
 use tracing::{debug, info, warn};
 
-use super::{Agent, channel, tls::Tls};
+use super::{Agent, channel};
 use crate::{
-    config::{Listener, Target},
+    config::{Config, Listener, Target},
     switch::Peer,
 };
 
@@ -167,4 +168,16 @@ async fn in_time<T>(step: impl Future<Output = io::Result<T>>) -> io::Result<T> 
 fn tune(stream: &TcpStream) -> io::Result<()> {
     stream.set_nodelay(true)?;
     SockRef::from(stream).set_tcp_notsent_lowat(UNSENT_LIMIT)
+}
+
+/// `None` if no controller or listener uses TLS.
+pub fn load_tls(config: &Config) -> Result<Option<Tls>> {
+    if !config.controllers.iter().any(|target| target.tls)
+        && !config.listeners.iter().any(|listener| listener.tls)
+    {
+        return Ok(None);
+    }
+    let missing =
+        "TLS needs --private-key, --certificate and --ca-cert, or the same keys under [tls]";
+    Tls::load(&config.tls)?.context(missing).map(Some)
 }

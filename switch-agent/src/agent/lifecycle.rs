@@ -18,7 +18,6 @@ use super::{
     ports::{self, PortSet},
     release::Releaser,
     rings,
-    tls::Tls,
 };
 use crate::{
     capture::Recorder,
@@ -67,7 +66,8 @@ async fn serve(
         (signal(SignalKind::hangup())?, signal(SignalKind::user_defined2())?);
 
     // What can fail for a wrong setting comes first, while nothing is changed.
-    let (paths, tls, (netlink, news)) = (lock.paths(), Tls::load(&config)?, Netlink::connect()?);
+    let (paths, tls, (netlink, news)) =
+        (lock.paths(), controllers::load_tls(&config)?, Netlink::connect()?);
     let mut earlier = adoption::find(paths, &netlink).await?;
     let adopts = !earlier.plane.books.is_empty();
     let attachments = std::mem::take(&mut earlier.attachments);

@@ -12,7 +12,6 @@ mod lifecycle;
 mod ports;
 mod release;
 mod rings;
-mod tls;
 
 use std::{cell::RefCell, rc::Rc, time::Duration};
 

@@ -18,7 +18,7 @@ use switch_common::{
 use self::distribution::Distribution;
 use crate::{
     capture::{Captured, Clocks},
-    config::{PortConfig, StreamConfig, port::DEFAULT_BITS_PER_SECOND},
+    config::{PortConfig, StreamConfig, patterns, port::DEFAULT_BITS_PER_SECOND},
     status::StreamStatus,
 };
 
@@ -54,7 +54,7 @@ impl Audit {
     pub fn new(streams: Vec<StreamConfig>, port: PortConfig, clocks: Clocks) -> Self {
         let mut rules: HashMap<_, HashMap<_, _>> = HashMap::new();
         for (index, stream) in streams.iter().enumerate() {
-            for pattern in stream.selector.patterns() {
+            for pattern in patterns(stream) {
                 rules.entry(pattern.mask).or_default().entry(pattern.value).or_insert(index);
             }
         }

@@ -1,13 +1,10 @@
 //! The configuration file. `docs/configuration.md` is its reference.
 
 pub mod port;
-pub mod selector;
-pub mod source;
 mod stream;
 mod target;
 #[cfg(test)]
 mod tests;
-pub mod units;
 
 use std::{
     net::SocketAddr,
@@ -23,9 +20,12 @@ use notation::{
 use serde::{Deserialize, Serialize};
 
 use self::units::Parsed;
+pub use mutual_tls::Files as TlsConfig;
+pub use stream_config::{StreamConfig, selector, source, units};
+
 pub use self::{
     port::PortConfig,
-    stream::{Room, StreamConfig},
+    stream::{Room, patterns},
     target::{Listener, Target, http_address},
 };
 use crate::limits::Limits;
@@ -63,13 +63,6 @@ pub enum LossForm {
     PacketIn,
     /// One of each
     Both,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct TlsConfig {
-    pub private_key: Option<PathBuf>,
-    pub certificate: Option<PathBuf>,
-    pub ca_cert: Option<PathBuf>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -150,14 +143,7 @@ impl Config {
             "stream",
         ])?;
         let path = |text: &str| Ok(base.join(text));
-        let tls = table.read("tls", |value| {
-            let table = value.table(&["private_key", "certificate", "ca_cert"])?;
-            Ok(TlsConfig {
-                private_key: table.parse("private_key", path)?,
-                certificate: table.parse("certificate", path)?,
-                ca_cert: table.parse("ca_cert", path)?,
-            })
-        })?;
+        let tls = table.read("tls", |value| TlsConfig::read(value, base))?;
         // A bare 10 could be meant as decimal or as hexadecimal.
         let dpid = table.read("dpid", |value| match value.is_text() {
             true => value.parse(units::datapath_id),

@@ -13,7 +13,7 @@ use switch_common::{
 
 use super::watch::Watch;
 use crate::{
-    config::{Room, StreamConfig, units::Parsed},
+    config::{Room, StreamConfig, patterns, units::Parsed},
     datapath::{GRACE, Ruleset, Time, Write},
     limits::{Limits, MAX_STREAM_RULES},
     pipeline::{arena::Arena, classifier::Classifier, pool::Pool},
@@ -138,7 +138,7 @@ impl Streams {
 
     /// Adds a controller's stream after all others, or in the place of the one with its name.
     pub fn add(&mut self, arena: &mut Arena, stream: StreamConfig) -> Parsed<()> {
-        let patterns = stream.selector.patterns();
+        let patterns = self::patterns(&stream);
         let fits_in_place = !self.ids_by_name.contains_key(&stream.name)
             && self.by_id.len() + self.leftovers.streams.len() < MAX_STREAMS
             && self.classifier.len(self.table) + patterns.len() <= MAX_STREAM_RULES
@@ -160,7 +160,7 @@ impl Streams {
         let (id, _) = self.named(name)?;
         self.ids_by_name.remove(name);
         let Some(Entry { config, rank, .. }) = self.by_id.remove(&id) else { return Ok(()) };
-        for pattern in config.selector.patterns() {
+        for pattern in patterns(&config) {
             self.classifier.remove(arena, self.table, &pattern, rank);
         }
         self.count_priorities(&config, -1);
@@ -222,7 +222,7 @@ impl Streams {
         arena.datapath.write(Write::Stream(entry, Some(Stream { id, ..config.guard })));
         self.lowest_rank -= 1;
         let rank = self.lowest_rank;
-        for pattern in config.selector.patterns() {
+        for pattern in patterns(&config) {
             self.classifier.insert(arena, self.table, &pattern, Rule { rank, entry, program: END });
         }
         let (from_controller, definition) = (owner == Owner::Controller, config.definition.clone());

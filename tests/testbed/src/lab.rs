@@ -10,7 +10,7 @@ use std::{
 use nix::sched::{CloneFlags, setns, unshare};
 use tempfile::TempDir;
 
-use crate::{Process, Wire, run, wait_until};
+use crate::{Process, Wire, command, run, wait_until};
 
 fn current_namespace() -> File {
     File::open("/proc/thread-self/ns/net").unwrap()
@@ -90,16 +90,21 @@ impl Lab {
     /// Makes the interface `sN`, whose peer is `eth0` of a host at 10.0.0.N and fd00::N.
     /// Nothing else of the host or its link is changed from the kernel's defaults.
     pub fn host(&self, number: usize) -> Host {
+        self.host_on(&format!("s{number}"), number)
+    }
+
+    /// The same behind an `interface` of another name.
+    pub fn host_on(&self, interface: &str, number: usize) -> Host {
         let host = Host::empty();
         let namespace = format!("/proc/{}/fd/{}", std::process::id(), host.namespace.as_raw_fd());
-        run(&format!("ip link add s{number} up type veth peer name eth0 netns {namespace}"));
+        run(&format!("ip link add {interface} up type veth peer name eth0 netns {namespace}"));
         host.inside(|| {
             run(&format!("ip link set eth0 address 02:00:00:00:00:{number:02x} up"));
             run(&format!("ip address add 10.0.0.{number}/24 dev eth0"));
             run(&format!("ip address add fd00::{number}/64 dev eth0 nodad"));
             wait_for_link("eth0");
         });
-        wait_for_link(&format!("s{number}"));
+        wait_for_link(interface);
         host
     }
 }
@@ -126,6 +131,18 @@ impl Host {
         let _return = Return(current_namespace());
         setns(&self.namespace, CloneFlags::CLONE_NEWNET).unwrap();
         work()
+    }
+
+    /// A raw socket on its `eth0`.
+    pub fn wire(&self) -> Wire {
+        self.inside(|| Wire::open("eth0"))
+    }
+
+    /// Whether `address` answers within a second.
+    pub fn pings(&self, address: &str) -> bool {
+        self.inside(|| {
+            command("ping").args(["-nq", "-c1", "-W1", address]).output().unwrap().status.success()
+        })
     }
 
     /// [`run`] in the host.

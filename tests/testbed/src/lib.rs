@@ -6,10 +6,16 @@
 //! What goes wrong here panics, as fits a test.
 
 mod controller;
+pub mod emulated;
+mod etcd;
+mod fabric;
 pub mod frame;
+mod instance;
 mod lab;
+pub mod open_vswitch;
 pub mod pcap;
 mod process;
+mod pump;
 pub mod senders;
 mod switch;
 mod wire;
@@ -23,10 +29,14 @@ use std::{
 };
 
 pub use controller::{Controller, Listener};
+pub use etcd::Etcd;
+pub use fabric::Fabric;
 pub use frame::Frame;
+pub use instance::{Feed, Instance, Reply};
 pub use lab::{Host, Lab};
 use nix::time::{ClockId, clock_gettime};
-pub use process::{Process, command, run};
+pub use process::{Process, browse, command, run};
+pub use pump::{Arrival, Pump};
 pub use switch::Switch;
 pub use wire::Wire;
 

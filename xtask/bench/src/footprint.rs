@@ -4,12 +4,11 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 use openflow::Message;
-use testbed::{Frame, Lab, Switch, Wire};
+use testbed::{Frame, Lab, Switch, Wire, open_vswitch::Ports};
 
 use crate::{
     Setup,
     network::{Network, Peer, Running},
-    open_vswitch::Ports,
     pipelines,
     report::{Bound, Report, Work},
 };

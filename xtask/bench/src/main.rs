@@ -9,7 +9,6 @@ mod egress;
 mod footprint;
 mod forwarding;
 mod network;
-mod open_vswitch;
 mod paper;
 mod pipelines;
 mod placement;

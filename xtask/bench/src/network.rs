@@ -11,12 +11,13 @@ use aya::{
     },
 };
 use nix::net::if_::if_nametoindex;
-use testbed::{Controller, Host, Lab, Switch, run};
-
-use crate::{
-    Setup,
+use testbed::{
+    Controller, Host, Lab, Switch,
     open_vswitch::{OpenVswitch, Ports},
+    run,
 };
+
+use crate::Setup;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Peer {

@@ -1,16 +1,13 @@
 //! A stream's `match`: which frames belong to it.
 
+use notation::reader::{Result, Table, Value};
 use openflow::{Field, Match, Oxm, VLAN_PRESENT};
 use switch_common::{
     guard::{REAL_TIME_PRIORITY, UNTAGGED},
     protocol::{eth_type, ip_proto},
 };
 
-use super::{
-    reader::{Result, Table, Value},
-    units,
-};
-use crate::pipeline::pattern::Pattern;
+use crate::units;
 
 const ANY_PRIORITY: u32 = 0xff | UNTAGGED;
 
@@ -36,6 +33,7 @@ pub const IDENTITIES: [(&str, u32, &[u16]); 3] = [
     ("stream_id", 64, &[eth_type::AVTP]),
 ];
 
+/// Which frames belong to a stream.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Selector {
     /// All that is matched but the priority. The identity stands in `metadata`.
@@ -45,15 +43,19 @@ pub struct Selector {
 }
 
 impl Selector {
+    /// Those of a `match`.
+    pub fn keys() -> Vec<&'static str> {
+        [&MATCH_FIELDS.map(Field::name)[..], &IDENTITIES.map(|(key, ..)| key)].concat()
+    }
+
     /// `implied` is what the protocol in `sent` asks of every frame.
-    pub(super) fn read(value: Option<Value<'_>>, implied: Option<Oxm>) -> Result<Self> {
+    pub fn read(value: Option<Value<'_>>, implied: Option<Oxm>) -> Result<Self> {
         let mut selector = Self {
             fields: Match(implied.into_iter().collect()),
             priorities: 1 << REAL_TIME_PRIORITY,
         };
         let Some(value) = value else { return Ok(selector) };
-        let keys = [&MATCH_FIELDS.map(Field::name)[..], &IDENTITIES.map(|(key, ..)| key)].concat();
-        let table = value.table(&keys)?;
+        let table = value.table(&Self::keys())?;
         for field in MATCH_FIELDS {
             table.read(field.name(), |value| selector.read_field(field, value))?;
         }
@@ -121,14 +123,14 @@ impl Selector {
         Ok(())
     }
 
-    /// One pattern for each priority, or one for all of them. They have the same mask.
-    pub fn patterns(&self) -> Vec<Pattern> {
+    /// One match for each priority, or one for all of them.
+    pub fn matches(&self) -> Vec<Match> {
         if self.priorities == ANY_PRIORITY {
-            return vec![(&self.fields).into()];
+            return vec![self.fields.clone()];
         }
         let tagged = self.fields.clone().with_masked(Field::VlanVid, VLAN_PRESENT, VLAN_PRESENT);
         let listed = (0..8u8).filter(|priority| self.priorities & 1 << priority != 0);
-        listed.map(|priority| (&tagged.clone().with(Field::VlanPcp, priority)).into()).collect()
+        listed.map(|priority| tagged.clone().with(Field::VlanPcp, priority)).collect()
     }
 }
 

@@ -17,7 +17,8 @@ pub fn identity(text: &str, bits: u32) -> Parsed<u128> {
         .ok_or(format!("write a number of up to {bits} bits, in decimal or after 0x"))
 }
 
-fn mac(text: &str) -> Parsed<u128> {
+/// An Ethernet address.
+pub fn mac(text: &str) -> Parsed<u128> {
     let groups: Vec<_> = text.trim().split([':', '-', '.']).collect();
     let width = 12 / groups.len();
     let well_formed =

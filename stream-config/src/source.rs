@@ -1,17 +1,16 @@
 //! A stream's `sent` and `sequence`: where its send times and sequence numbers come from.
 
 use bytemuck::Zeroable;
+use notation::reader::{Result, Table, Value};
 use openflow::{Field, Oxm};
 use switch_common::{
     guard::{Clock, NANOS_PER_SECOND, PayloadField, Protocol, Stream, Timing, Unit},
     protocol::{eth_type, ip_proto},
 };
 
-use super::{
-    reader::{Result, Table, Value},
-    units,
-};
+use crate::units;
 
+/// The name, the unit and the bytes of each.
 pub const TIME_FORMATS: [(&str, Unit, u16); 4] = [
     ("u64-ns", Unit::Nanos, 8),
     ("u64-us", Unit::Micros, 8),
@@ -61,7 +60,7 @@ const SOURCES: [(&str, Kind); 12] = [
 ];
 
 /// What `sent` and `sequence` come to.
-pub struct Source {
+pub(crate) struct Source {
     /// Without its windows.
     pub guard: Stream,
     /// What every frame of the protocol has.

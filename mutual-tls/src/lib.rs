@@ -1,22 +1,51 @@
-//! TLS for OpenFlow. Whichever side connects, both show a certificate from the configured CA.
+//! TLS in which, whichever side connects, both show a certificate from the configured CA.
 
-use std::{io, path::Path, sync::Arc};
+use std::{
+    io,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
+use notation::reader::{self, Value};
 use tokio::net::TcpStream;
 use tokio_rustls::{
     TlsAcceptor, TlsConnector, client,
     rustls::{
         ClientConfig, RootCertStore, ServerConfig,
+        client::verify_server_name,
         crypto::ring,
         pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
-        server::WebPkiClientVerifier,
+        server::{ParsedCertificate, WebPkiClientVerifier},
     },
     server,
 };
 
-use crate::config::{Config, TlsConfig};
+/// PEM files. TLS needs all three.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Files {
+    /// Our key.
+    pub private_key: Option<PathBuf>,
+    /// Our certificate, and any that lead from it to the authority.
+    pub certificate: Option<PathBuf>,
+    /// The authorities whose certificates are accepted.
+    pub ca_cert: Option<PathBuf>,
+}
 
+impl Files {
+    /// Reads a table of the three keys, whose paths count from `dir`.
+    pub fn read(value: &Value<'_>, dir: &Path) -> reader::Result<Self> {
+        let table = value.table(&["private_key", "certificate", "ca_cert"])?;
+        let path = |key| table.parse(key, |text| Ok(dir.join(text)));
+        Ok(Self {
+            private_key: path("private_key")?,
+            certificate: path("certificate")?,
+            ca_cert: path("ca_cert")?,
+        })
+    }
+}
+
+/// Both sides of a connection.
 #[derive(Clone)]
 pub struct Tls {
     connector: TlsConnector,
@@ -24,22 +53,15 @@ pub struct Tls {
 }
 
 impl Tls {
-    /// `None` if no controller or listener uses TLS.
-    pub fn load(config: &Config) -> Result<Option<Self>> {
-        if !config.controllers.iter().any(|target| target.tls)
-            && !config.listeners.iter().any(|listener| listener.tls)
-        {
-            return Ok(None);
-        }
-        let TlsConfig {
+    /// `None` if one of the files is not named.
+    pub fn load(files: &Files) -> Result<Option<Self>> {
+        let Files {
             private_key: Some(key_path),
             certificate: Some(chain_path),
             ca_cert: Some(ca_path),
-        } = &config.tls
+        } = files
         else {
-            bail!(
-                "TLS needs --private-key, --certificate and --ca-cert, or the same keys under [tls]"
-            );
+            return Ok(None);
         };
         let key = PrivateKeyDer::from_pem_file(key_path).with_context(|| {
             format!("cannot read a PEM private key from {}", key_path.display())
@@ -74,7 +96,7 @@ impl Tls {
         Ok(Some(Self { connector: Arc::new(client).into(), acceptor: Arc::new(server).into() }))
     }
 
-    /// The controller's certificate also has to name `host`.
+    /// The server's certificate also has to name `host`.
     pub async fn connect(
         &self,
         host: &str,
@@ -84,9 +106,22 @@ impl Tls {
         self.connector.connect(name, stream).await
     }
 
+    /// Any client that the authority has signed is accepted.
     pub async fn accept(&self, stream: TcpStream) -> io::Result<server::TlsStream<TcpStream>> {
         self.acceptor.accept(stream).await
     }
+}
+
+/// Whether the client's certificate is for `name`.
+pub fn client_is(stream: &server::TlsStream<TcpStream>, name: &str) -> bool {
+    let certificate = stream
+        .get_ref()
+        .1
+        .peer_certificates()
+        .and_then(|chain| ParsedCertificate::try_from(chain.first()?).ok());
+    certificate
+        .zip(ServerName::try_from(name).ok())
+        .is_some_and(|(certificate, name)| verify_server_name(&certificate, &name).is_ok())
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {

@@ -1,0 +1,153 @@
+//! The names of things, which are text wherever they are stored or shown.
+
+use std::{fmt, str::FromStr, sync::Arc};
+
+use notation::units::{self, Parsed};
+
+/// Serialises types by their `Display` and `FromStr`.
+macro_rules! as_text {
+    ($($kind:ty),*) => {$(
+        impl serde::Serialize for $kind {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $kind {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+            }
+        }
+    )*};
+}
+pub(crate) use as_text;
+
+as_text!(Dpid, Port, Mac, Name);
+
+/// A switch's datapath id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Dpid(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Port {
+    pub switch: Dpid,
+    pub number: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Mac(pub [u8; 6]);
+
+/// That of a flow, an instance or a domain.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Name(Arc<str>);
+
+impl Dpid {
+    pub fn port(self, number: u32) -> Port {
+        Port { switch: self, number }
+    }
+
+    /// All that it could have, for looking them up in a map.
+    pub fn ports(self) -> std::ops::RangeInclusive<Port> {
+        self.port(0)..=self.port(u32::MAX)
+    }
+}
+
+impl Mac {
+    /// The controller's own, and so the gateway's in every domain.
+    pub const OURS: Self = Self([0x02, 0x54, 0x47, 0, 0, 1]);
+
+    pub fn is_multicast(self) -> bool {
+        self.0[0] & 1 == 1
+    }
+}
+
+impl From<Mac> for u128 {
+    fn from(mac: Mac) -> Self {
+        mac.0.iter().fold(0, |sum, &byte| sum << 8 | Self::from(byte))
+    }
+}
+
+impl Name {
+    /// It leaves room for a prefix in the name of a switch's stream.
+    const MAX_LEN: usize = 48;
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for Dpid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+impl fmt::Display for Port {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.switch, self.number)
+    }
+}
+
+impl fmt::Display for Mac {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        pnet::util::MacAddr::from(self.0).fmt(f)
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl FromStr for Dpid {
+    type Err = String;
+
+    fn from_str(text: &str) -> Parsed<Self> {
+        units::datapath_id(text).map(Self)
+    }
+}
+
+impl FromStr for Port {
+    type Err = String;
+
+    fn from_str(text: &str) -> Parsed<Self> {
+        let (switch, number) = split_port(text)?;
+        Ok(Self { switch: switch.parse()?, number })
+    }
+}
+
+pub fn split_port(text: &str) -> Parsed<(&str, u32)> {
+    let parts =
+        text.rsplit_once(':').and_then(|(switch, number)| Some((switch, number.parse().ok()?)));
+    parts
+        .filter(|(switch, _)| !switch.is_empty())
+        .ok_or_else(|| "write SWITCH:PORT, such as \"s1:2\"".into())
+}
+
+impl FromStr for Mac {
+    type Err = String;
+
+    fn from_str(text: &str) -> Parsed<Self> {
+        let bytes = stream_config::units::mac(text)?.to_be_bytes();
+        Ok(Self(std::array::from_fn(|index| bytes[10 + index])))
+    }
+}
+
+impl FromStr for Name {
+    type Err = String;
+
+    fn from_str(text: &str) -> Parsed<Self> {
+        if (1..=Self::MAX_LEN).contains(&text.len())
+            && !text.contains(char::is_control)
+            && text == text.trim()
+        {
+            Ok(Self(text.into()))
+        } else {
+            Err(format!(
+                "a name has 1 to {} bytes, no control characters, and no blanks at its ends",
+                Self::MAX_LEN
+            ))
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Rules and ways in OpenFlow's terms. `group` gives the id of a way that is a group.
+
+use openflow::{
+    Action, Band, BandKind, Bucket, Field, FlowCommand, FlowFlags, FlowMod, GroupKind, Instruction,
+    Match, MeterCommand, MeterFlags, MeterMod, Oxm, port,
+};
+
+use crate::{
+    address::Mac,
+    rules::{Effect, Rule, SNOOP, Way},
+};
+
+impl Way {
+    pub fn is_group(&self) -> bool {
+        matches!(self, Self::Split(_) | Self::Failover(_))
+    }
+
+    fn action(&self, group: &impl Fn(&Way) -> u32) -> Action {
+        match *self {
+            Self::Port(port) => Action::output(port),
+            Self::Back(_) => Action::output(port::IN_PORT),
+            _ => Action::Group(group(self)),
+        }
+    }
+}
+
+pub fn buckets(way: &Way, group: &impl Fn(&Way) -> u32) -> (GroupKind, Vec<Bucket>) {
+    let watching = |way: &Way| match *way {
+        Way::Port(watch_port) | Way::Back(watch_port) => {
+            Bucket { watch_port, ..Bucket::new([way.action(group)]) }
+        }
+        _ => Bucket { watch_group: group(way), ..Bucket::new([way.action(group)]) },
+    };
+    match way {
+        Way::Split(ports) => (
+            GroupKind::Select,
+            ports
+                .iter()
+                .map(|&(port, weight)| Bucket { weight, ..watching(&Way::Port(port)) })
+                .collect(),
+        ),
+        Way::Failover(ways) => (GroupKind::FastFailover, ways.iter().map(watching).collect()),
+        _ => (GroupKind::FastFailover, vec![watching(way)]),
+    }
+}
+
+pub fn actions(effect: &Effect, group: &impl Fn(&Way) -> u32) -> Vec<Action> {
+    match effect {
+        Effect::Drop | Effect::Goto(..) => Vec::new(),
+        Effect::Punt(_) => vec![Action::output(port::CONTROLLER)],
+        Effect::Flood(ports) => ports.iter().copied().map(Action::output).collect(),
+        Effect::Forward { way, gateway_to, .. } => {
+            let addresses = gateway_to.iter().flat_map(|&host| {
+                [Oxm::exact(Field::EthSrc, Mac::OURS), Oxm::exact(Field::EthDst, host)]
+            });
+            addresses.map(Action::SetField).chain([way.action(group)]).collect()
+        }
+    }
+}
+
+fn fields(rule: &Rule) -> Match {
+    let in_port = rule.in_port.map(|port| Oxm::exact(Field::InPort, port));
+    Match(in_port.into_iter().chain(rule.fields.0.0.iter().copied()).collect())
+}
+
+pub fn addition(rule: &Rule, cookie: u64, group: &impl Fn(&Way) -> u32) -> FlowMod {
+    let apply = || Instruction::ApplyActions(actions(&rule.effect, group));
+    let instructions = match rule.effect {
+        Effect::Drop => Vec::new(),
+        Effect::Goto(table, 0) => vec![Instruction::GotoTable(table)],
+        Effect::Goto(table, value) => vec![
+            Instruction::WriteMetadata { value, mask: u64::MAX },
+            Instruction::GotoTable(table),
+        ],
+        Effect::Punt(Some(meter)) => vec![Instruction::Meter(meter), apply()],
+        Effect::Flood(_) | Effect::Forward { snoops: true, .. } => {
+            vec![apply(), Instruction::GotoTable(SNOOP)]
+        }
+        Effect::Punt(None) | Effect::Forward { .. } => vec![apply()],
+    };
+    let &Rule { table, priority, idle_timeout, .. } = rule;
+    let flags = if idle_timeout > 0 { FlowFlags::SEND_FLOW_REM } else { FlowFlags::empty() };
+    FlowMod {
+        cookie,
+        table_id: table,
+        priority,
+        idle_timeout,
+        flags,
+        fields: fields(rule),
+        instructions,
+        ..FlowMod::default()
+    }
+}
+
+/// It spares a rule that has since taken this one's place.
+pub fn deletion(table_id: u8, priority: u16, fields: Match, cookie: u64) -> FlowMod {
+    FlowMod {
+        command: FlowCommand::DeleteStrict,
+        table_id,
+        priority,
+        fields,
+        cookie,
+        cookie_mask: u64::MAX,
+        ..FlowMod::default()
+    }
+}
+
+pub fn deletion_of(rule: &Rule, cookie: u64) -> FlowMod {
+    deletion(rule.table, rule.priority, fields(rule), cookie)
+}
+
+/// It lets `rate` frames a second pass, and a fifth of that at once.
+pub fn meter(command: MeterCommand, meter_id: u32, rate: u32) -> MeterMod {
+    let bands = vec![Band { rate, burst_size: rate / 5, kind: BandKind::Drop }];
+    MeterMod { command, flags: MeterFlags::PKTPS | MeterFlags::BURST, meter_id, bands }
+}

@@ -1,0 +1,133 @@
+//! The command line.
+
+mod certificates;
+mod drain;
+
+use std::{io, net::SocketAddr, path::PathBuf};
+
+use anyhow::{Result, anyhow};
+use clap::{Args, Parser};
+use notation::command::print;
+use tracing::Level;
+use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+
+use crate::{
+    address::Name,
+    config::{self, Config, etcd_url, socket_address},
+};
+
+/// An OpenFlow 1.3 controller with protected routes, for traffic with deadlines
+#[derive(Parser)]
+#[command(
+    name = "tidegate-controller",
+    version,
+    after_help = "Example:\n  tidegate-controller run"
+)]
+pub enum Command {
+    /// Run in the foreground
+    #[command(
+        after_help = "Examples:\n  tidegate-controller run --config controller.toml\n  tidegate-controller run --name a --etcd http://192.0.2.9:2379 --peer-listen 192.0.2.1:6654"
+    )]
+    Run(Run),
+    /// Say whether a configuration is valid
+    #[command(after_help = "Example:\n  tidegate-controller check controller.toml")]
+    Check { file: PathBuf },
+    /// Move all switches off an instance of a cluster, and keep them off
+    #[command(
+        after_help = "Examples:\n  tidegate-controller drain b\n  tidegate-controller drain b --undo"
+    )]
+    Drain(drain::Drain),
+    /// Make certificates for domains, controllers and switches, and their authority
+    #[command(
+        after_help = "Example:\n  tidegate-controller certificates --dir certs D1 D2 192.0.2.1"
+    )]
+    Certificates(certificates::Certificates),
+}
+
+#[derive(Args)]
+pub struct Run {
+    /// Flags win over this file
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Unique in a cluster [default: the host's name and the port for switches]
+    #[arg(long)]
+    name: Option<Name>,
+    /// For switches [default: 127.0.0.1:6653]
+    #[arg(long, value_name = "IP:PORT", value_parser = socket_address)]
+    listen: Option<SocketAddr>,
+    /// For the API and the page; off loopback it needs TIDEGATE_API_TOKEN [default: 127.0.0.1:8080]
+    #[arg(long, value_name = "IP:PORT", value_parser = socket_address)]
+    api: Option<SocketAddr>,
+    /// Form a cluster with all who use this etcd; repeat it for each of etcd's members
+    #[arg(long, value_name = "URL", value_parser = etcd_url, value_delimiter = ',')]
+    etcd: Vec<String>,
+    /// For the other instances [default: any port of 127.0.0.1]
+    #[arg(long, value_name = "IP:PORT", value_parser = socket_address)]
+    peer_listen: Option<SocketAddr>,
+    /// Log more
+    #[arg(short, long)]
+    verbose: bool,
+}
+
+/// A command line would show it to other users.
+fn token_from_environment() -> Result<Option<String>> {
+    let token = std::env::var("TIDEGATE_API_TOKEN").ok().filter(|token| !token.is_empty());
+    token
+        .map(|token| config::token(&token).map_err(|why| anyhow!("TIDEGATE_API_TOKEN: {why}")))
+        .transpose()
+}
+
+impl Command {
+    pub fn execute(self) -> Result<()> {
+        match self {
+            Self::Run(run) => run.execute(),
+            Self::Check { file } => {
+                let config = Config::load(&file)?;
+                let names: Vec<_> = config
+                    .flows
+                    .iter()
+                    .map(|flow| {
+                        format!(
+                            "\n{} matches {}",
+                            flow.name,
+                            crate::state::Fields::from(flow.fields.clone())
+                        )
+                    })
+                    .collect();
+                print(format_args!(
+                    "It is valid: switches connect to {}, and the API is on {}.{}",
+                    config.listen,
+                    config.api,
+                    names.concat()
+                ))
+            }
+            Self::Drain(drain) => drain.execute(token_from_environment()?),
+            Self::Certificates(certificates) => certificates.execute(),
+        }
+    }
+}
+
+impl Run {
+    fn execute(self) -> Result<()> {
+        let log = tracing_subscriber::fmt::layer()
+            .with_writer(io::stderr)
+            .with_target(false)
+            .log_internal_errors(false);
+        let levels = Targets::new().with_target(
+            "tidegate_controller",
+            if self.verbose { Level::DEBUG } else { Level::INFO },
+        );
+        tracing_subscriber::registry().with(log).with(levels).init();
+
+        let mut config = self.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+        config.name = self.name.or(config.name);
+        config.listen = self.listen.unwrap_or(config.listen);
+        config.api = self.api.unwrap_or(config.api);
+        config.api_token = token_from_environment()?.or(config.api_token);
+        config.cluster.peer_listen = self.peer_listen.unwrap_or(config.cluster.peer_listen);
+        if !self.etcd.is_empty() {
+            config.cluster.etcd = self.etcd;
+        }
+        crate::shell::run(config)
+    }
+}

@@ -1,0 +1,263 @@
+//! Our copy of what etcd has, and on top of it the changes that are still on their way there.
+//!
+//! Records are text here. What is in force is the pending value if there is one, and else the stored.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use crate::{
+    Time,
+    address::{Dpid, Name},
+    state::Change,
+};
+
+/// etcd allows 128 operations, which a batch and its largest transaction share.
+const MAX_BATCH: usize = 100;
+const MAX_BATCH_BYTES: usize = 512 << 10;
+
+/// A switch, and the revision of its master's record.
+pub type Fence = (Dpid, i64);
+/// A key, and its value unless it is deleted.
+pub type Entry = (String, Option<String>);
+
+#[derive(Clone, Debug)]
+pub struct Record {
+    pub key: String,
+    pub value: Option<String>,
+    pub revision: i64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Transaction {
+    /// A key, and the revision that it has to have: zero if it must not exist.
+    pub guard: Option<(String, i64)>,
+    pub writes: Vec<Entry>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Purpose {
+    /// A change that is in force here already.
+    Write(String),
+    Master(Dpid),
+    Admission,
+    Setting,
+}
+
+#[derive(Debug, PartialEq)]
+enum Origin {
+    Ours,
+    /// Ours, and stored at this revision, which has not reached us yet.
+    Landing(i64),
+    Hint(Name, Time),
+}
+
+struct Pending {
+    value: Option<String>,
+    fence: Option<Fence>,
+    origin: Origin,
+}
+
+#[derive(Default)]
+pub struct Replica {
+    pub is_up: bool,
+    pub revision: i64,
+    stored: BTreeMap<String, (String, i64)>,
+    pending: BTreeMap<String, Pending>,
+    unsent: BTreeSet<String>,
+    landing: Vec<String>,
+    /// These go before what is unsent.
+    queue: VecDeque<(Purpose, Transaction)>,
+    in_flight: Vec<Purpose>,
+}
+
+pub fn master_key(switch: Dpid) -> String {
+    Change::Master(switch, None).key()
+}
+
+impl Replica {
+    /// Zero if it does not exist.
+    pub fn revision_of(&self, key: &str) -> i64 {
+        self.stored.get(key).map_or(0, |&(_, revision)| revision)
+    }
+
+    fn stored_value(&self, key: &str) -> Option<&String> {
+        self.stored.get(key).map(|(value, _)| value)
+    }
+
+    pub fn write(&mut self, key: String, value: Option<String>, fence: Option<Fence>) {
+        self.unsent.insert(key.clone());
+        self.pending.insert(key, Pending { value, fence, origin: Origin::Ours });
+    }
+
+    /// Returns whether it is now in force.
+    pub fn hint(
+        &mut self,
+        author: Name,
+        key: &str,
+        value: Option<String>,
+        fence: Option<Fence>,
+        now: Time,
+    ) -> bool {
+        let is_stale = fence
+            .is_some_and(|(switch, revision)| revision < self.revision_of(&master_key(switch)));
+        if is_stale || self.pending.get(key).is_some_and(|pending| pending.origin == Origin::Ours) {
+            return false;
+        }
+        match self.stored_value(key) == value.as_ref() {
+            true => self.pending.remove(key).is_some(),
+            false => {
+                self.pending.insert(
+                    key.into(),
+                    Pending { value, fence, origin: Origin::Hint(author, now) },
+                );
+                true
+            }
+        }
+    }
+
+    /// The hints for which `is_overdue` holds, given their author and their time.
+    pub fn hints(&self, is_overdue: impl Fn(&Name, Time) -> bool) -> Vec<(Entry, Option<Fence>)> {
+        let overdue = self.pending.iter().filter(|(_, pending)| matches!(&pending.origin, Origin::Hint(author, since) if is_overdue(author, *since)));
+        overdue
+            .map(|(key, pending)| ((key.clone(), pending.value.clone()), pending.fence))
+            .collect()
+    }
+
+    /// Gives a pending value up. Returns the stored one, if that differs.
+    pub fn revert(&mut self, key: &str) -> Option<Entry> {
+        let pending = self.pending.remove(key)?;
+        let stored = self.stored_value(key).cloned();
+        (stored != pending.value).then(|| (key.into(), stored))
+    }
+
+    /// Whether a change of ours that needs this switch's mastership is yet to be stored.
+    pub fn is_writing_for(&self, switch: Dpid) -> bool {
+        self.pending.values().any(|pending| {
+            pending.origin == Origin::Ours
+                && pending.fence.is_some_and(|(other, _)| other == switch)
+        })
+    }
+
+    /// What etcd has changed since our copy, given all that it has.
+    pub fn differences(&self, records: Vec<Record>, revision: i64) -> Vec<Record> {
+        let present: BTreeSet<_> = records.iter().map(|record| &record.key).collect();
+        let gone: Vec<_> = self
+            .stored
+            .keys()
+            .filter(|key| !present.contains(key))
+            .map(|key| Record { key: key.clone(), value: None, revision })
+            .collect();
+        let is_new = |record: &Record| {
+            self.stored.get(&record.key).map(|(value, revision)| (Some(value), *revision))
+                != Some((record.value.as_ref(), record.revision))
+        };
+        records.into_iter().filter(is_new).chain(gone).collect()
+    }
+
+    /// Returns whether it is now in force.
+    pub fn store(&mut self, Record { key, value, revision }: &Record) -> bool {
+        self.revision = self.revision.max(*revision);
+        match value {
+            Some(value) => _ = self.stored.insert(key.clone(), (value.clone(), *revision)),
+            None => _ = self.stored.remove(key),
+        }
+        let Some(pending) = self.pending.get(key) else { return true };
+        if matches!(pending.origin, Origin::Hint(..)) && pending.value == *value {
+            self.pending.remove(key);
+        }
+        false
+    }
+
+    /// Forgets those of our changes that have come back. Returns the ones that others have overwritten.
+    pub fn land(&mut self) -> Vec<Entry> {
+        let mut overwritten = Vec::new();
+        for key in std::mem::take(&mut self.landing) {
+            match self.pending.get(&key) {
+                Some(Pending { origin: Origin::Landing(at), value, .. })
+                    if *at > self.revision && value.as_ref() != self.stored_value(&key) =>
+                {
+                    self.landing.push(key)
+                }
+                Some(Pending { origin: Origin::Landing(_), .. }) => {
+                    overwritten.extend(self.revert(&key))
+                }
+                _ => {}
+            }
+        }
+        overwritten
+    }
+
+    pub fn submit(&mut self, purpose: Purpose, transaction: Transaction) {
+        self.queue.push_back((purpose, transaction));
+    }
+
+    pub fn is_submitted(&self, purpose: &Purpose) -> bool {
+        self.in_flight
+            .iter()
+            .chain(self.queue.iter().map(|(purpose, _)| purpose))
+            .any(|other| other == purpose)
+    }
+
+    /// No key may come twice in one.
+    pub fn next_batch(&mut self) -> Vec<Transaction> {
+        let (mut batch, mut keys, mut bytes) = (Vec::new(), BTreeSet::new(), 0);
+        while self.is_up
+            && self.in_flight.len() == batch.len()
+            && batch.len() < MAX_BATCH
+            && bytes < MAX_BATCH_BYTES
+        {
+            let Some((purpose, transaction)) =
+                self.queue.pop_front().or_else(|| self.next_unsent(&keys))
+            else {
+                break;
+            };
+            if transaction.writes.iter().any(|(key, _)| keys.contains(key)) {
+                self.queue.push_front((purpose, transaction));
+                break;
+            }
+            keys.extend(transaction.writes.iter().map(|(key, _)| key.clone()));
+            bytes += transaction
+                .writes
+                .iter()
+                .map(|(key, value)| key.len() + value.as_ref().map_or(0, String::len))
+                .sum::<usize>();
+            self.in_flight.push(purpose);
+            batch.push(transaction);
+        }
+        batch
+    }
+
+    fn next_unsent(&mut self, taken: &BTreeSet<String>) -> Option<(Purpose, Transaction)> {
+        let key = self.unsent.extract_if(.., |key| !taken.contains(key)).next()?;
+        let pending = self.pending.get(&key)?;
+        let guard = pending.fence.map(|(switch, revision)| (master_key(switch), revision));
+        Some((
+            Purpose::Write(key.clone()),
+            Transaction { guard, writes: vec![(key, pending.value.clone())] },
+        ))
+    }
+
+    /// What waited for an answer. Without one, that is all that was submitted.
+    pub fn take_unanswered(&mut self, has_answer: bool) -> Vec<Purpose> {
+        let never_sent = if has_answer { VecDeque::new() } else { std::mem::take(&mut self.queue) };
+        self.in_flight.drain(..).chain(never_sent.into_iter().map(|(purpose, _)| purpose)).collect()
+    }
+
+    /// `outcome` is the revision, or `Ok(None)` if the fence did not hold. Returns what is in force
+    /// instead, if anything is.
+    pub fn write_answered(
+        &mut self,
+        key: String,
+        outcome: Result<Option<i64>, ()>,
+    ) -> Option<Entry> {
+        let pending = self.pending.get_mut(&key).filter(|_| !self.unsent.contains(&key))?;
+        match outcome {
+            Ok(Some(revision)) => {
+                pending.origin = Origin::Landing(revision);
+                self.landing.push(key);
+            }
+            Ok(None) => return self.revert(&key),
+            Err(()) => _ = self.unsent.insert(key),
+        }
+        None
+    }
+}

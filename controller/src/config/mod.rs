@@ -1,0 +1,337 @@
+//! The configuration file. `docs/controller.md` is its reference.
+
+mod declaration;
+mod domain;
+#[cfg(test)]
+mod tests;
+
+use std::{collections::BTreeMap, net::SocketAddr, path::Path, time::Duration};
+
+use anyhow::anyhow;
+use notation::{
+    reader::{self, Result, Table, Value},
+    text,
+    units::{self, Parsed},
+};
+use planner::Metric;
+use serde::{Deserialize, Serialize};
+
+pub use self::{
+    declaration::{Declaration, End, GUARD_PREFIX, Stream, with_address},
+    domain::{Domain, Peer},
+};
+use crate::address::Name;
+
+/// The single failures that the switches repair by themselves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Protection {
+    None,
+    Link,
+    /// Those of links too.
+    Node,
+}
+
+/// How the first frame of a new route is kept from outrunning its rules.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Install {
+    Schedule,
+    Barrier,
+    /// It is not.
+    AtOnce,
+}
+
+/// What an instance can have too much of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Measure {
+    Switches,
+    Flows,
+    /// A second.
+    PacketIns,
+    /// In ms.
+    SetupDelay,
+    /// In per cent of a core.
+    Cpu,
+    /// In bytes.
+    Memory,
+}
+
+pub type Load = BTreeMap<Measure, f64>;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub name: Option<Name>,
+    pub listen: SocketAddr,
+    pub api: SocketAddr,
+    pub api_token: Option<String>,
+    pub tls: Option<mutual_tls::Files>,
+    pub protection: Protection,
+    pub metric: Metric,
+    pub install: Install,
+    /// Added to what the schedule asks for.
+    pub margin: Duration,
+    /// In seconds, after which an unused route between hosts goes.
+    pub idle_timeout: u16,
+    /// The mean time between probes.
+    pub probe: Duration,
+    /// How long a port is watched for LLDP before it is taken to lead to hosts.
+    pub settle: Duration,
+    /// From one port, in a second.
+    pub packet_in_rate: u32,
+    /// A switch, one of its ports, and bit/s.
+    pub capacities: Vec<(String, u32, f64)>,
+    pub flows: Vec<Declaration>,
+    pub cluster: Cluster,
+    pub domain: Option<Domain>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Cluster {
+    /// With none, the controller runs alone.
+    pub etcd: Vec<String>,
+    pub prefix: String,
+    pub peer_listen: SocketAddr,
+    pub heartbeat: Duration,
+    /// How long the load has to be low before switches gather on fewer instances.
+    pub gather_after: Duration,
+    pub limits: Load,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        let loopback = |port| SocketAddr::from(([127, 0, 0, 1], port));
+        Self {
+            name: None,
+            listen: loopback(6653),
+            api: loopback(8080),
+            api_token: None,
+            tls: None,
+            protection: Protection::Link,
+            metric: Metric::Hops,
+            install: Install::Schedule,
+            margin: Duration::from_millis(1),
+            idle_timeout: 300,
+            probe: Duration::from_secs(1),
+            settle: Duration::from_millis(500),
+            packet_in_rate: 1000,
+            capacities: Vec::new(),
+            flows: Vec::new(),
+            cluster: Cluster {
+                etcd: Vec::new(),
+                prefix: "/tidegate/".into(),
+                peer_listen: loopback(0),
+                heartbeat: Duration::from_millis(25),
+                gather_after: Duration::from_secs(60),
+                limits: [
+                    (Measure::Switches, 1000.0),
+                    (Measure::PacketIns, 20_000.0),
+                    (Measure::Cpu, 90.0),
+                ]
+                .into(),
+            },
+            domain: None,
+        }
+    }
+}
+
+pub fn socket_address(text: &str) -> Parsed<SocketAddr> {
+    let text = text.replacen("localhost:", "127.0.0.1:", 1);
+    text.parse().map_err(|_| "write IP:PORT, with an IPv6 address in brackets".into())
+}
+
+pub fn etcd_url(text: &str) -> Parsed<String> {
+    match text.split_once("://") {
+        None if !text.is_empty() => Ok(format!("http://{text}")),
+        Some(("http", host)) if !host.is_empty() => Ok(text.into()),
+        _ => Err("write http://HOST:PORT; for TLS, put etcd's own gRPC proxy in between".into()),
+    }
+}
+
+fn duration(text: &str) -> Parsed<Duration> {
+    units::short_duration(text).map(Duration::from_nanos)
+}
+
+/// A period of a timer, which counts whole milliseconds.
+fn period(text: &str) -> Parsed<Duration> {
+    Some(duration(text)?)
+        .filter(|period| period.as_millis() > 0)
+        .ok_or_else(|| "it has to be at least 1ms".into())
+}
+
+fn protection(value: &Value<'_>) -> Result<Protection> {
+    value.word(&[
+        ("link", Protection::Link),
+        ("node", Protection::Node),
+        ("path", Protection::Node),
+        ("none", Protection::None),
+    ])
+}
+
+fn set<T>(place: &mut T, value: Option<T>) {
+    if let Some(value) = value {
+        *place = value;
+    }
+}
+
+impl Config {
+    pub fn load(path: &Path) -> anyhow::Result<Self> {
+        Self::parse(&text::read(path, "a configuration")?, path)
+    }
+
+    pub fn parse(source: &str, path: &Path) -> anyhow::Result<Self> {
+        reader::document(source, |root| Self::read(root, path.parent().unwrap_or(path)))
+            .map_err(|fault| anyhow!("{}:{}", path.display(), fault.locate(source)))
+    }
+
+    fn read(root: &Value<'_>, dir: &Path) -> Result<Self> {
+        let table = root.table(&[
+            "name",
+            "listen",
+            "api",
+            "api_token",
+            "tls",
+            "routing",
+            "discovery",
+            "port",
+            "flow",
+            "stream",
+            "cluster",
+            "domain",
+        ])?;
+        let mut config = Self {
+            name: table.parse("name", str::parse)?,
+            // A fault would show the value.
+            api_token: table.read("api_token", |value| {
+                value.parse(token).map_err(|fault| reader::Fault {
+                    message: format!("api_token: {TOKEN_FORM}"),
+                    ..fault
+                })
+            })?,
+            tls: table.read("tls", |value| mutual_tls::Files::read(value, dir))?,
+            domain: table.read("domain", |value| Domain::read(value, dir))?,
+            ..Self::default()
+        };
+        set(&mut config.listen, table.parse("listen", socket_address)?);
+        set(&mut config.api, table.parse("api", socket_address)?);
+        table.read("routing", |value| config.read_routing(value))?;
+        table.read("discovery", |value| config.read_discovery(value))?;
+        table.read("cluster", |value| config.cluster.read(value))?;
+        for value in table.items("port") {
+            let port = value.table(&["at", "capacity"])?;
+            let at = |text: &str| {
+                crate::address::split_port(text).map(|(switch, number)| (switch.to_owned(), number))
+            };
+            let (switch, number) = port.require("at", "\"s1:2\"")?.parse(at)?;
+            config.capacities.push((
+                switch,
+                number,
+                port.require("capacity", "\"100Mbit\"")?.parse(units::rate)? as f64,
+            ));
+        }
+        config.read_flows(&table)?;
+        Ok(config)
+    }
+
+    fn read_routing(&mut self, value: &Value<'_>) -> Result<()> {
+        let table = value.table(&["protection", "metric", "install", "margin", "idle_timeout"])?;
+        let installs = [
+            ("schedule", Install::Schedule),
+            ("barrier", Install::Barrier),
+            ("at-once", Install::AtOnce),
+        ];
+        let seconds = |text: &str| Ok(duration(text)?.as_secs_f64().ceil() as u16);
+        set(&mut self.protection, table.read("protection", protection)?);
+        set(&mut self.metric, table.read("metric", Value::choice)?);
+        set(&mut self.install, table.read("install", |value| value.word(&installs))?);
+        set(
+            &mut self.margin,
+            table.parse("margin", |text| {
+                if units::duration(text)? == 0 { Ok(Duration::ZERO) } else { duration(text) }
+            })?,
+        );
+        set(&mut self.idle_timeout, table.parse("idle_timeout", seconds)?);
+        Ok(())
+    }
+
+    fn read_discovery(&mut self, value: &Value<'_>) -> Result<()> {
+        let table = value.table(&["probe", "settle", "packet_in_rate"])?;
+        set(&mut self.probe, table.parse("probe", period)?);
+        set(&mut self.settle, table.parse("settle", period)?);
+        set(
+            &mut self.packet_in_rate,
+            table.read("packet_in_rate", |value| value.integer(10..=10_000_000))?,
+        );
+        Ok(())
+    }
+
+    fn read_flows(&mut self, table: &Table<'_>) -> Result<()> {
+        for (key, is_stream) in [("flow", false), ("stream", true)] {
+            for value in table.items(key) {
+                let flow = Declaration::read(&value, is_stream)?;
+                flow.check_domain(self.domain.as_ref()).map_err(|mend| value.fault(mend))?;
+                for other in &self.flows {
+                    if other.name == flow.name {
+                        return Err(value.fault(format!(
+                            "another flow or stream is named `{}`; rename one",
+                            flow.name
+                        )));
+                    }
+                    flow.check_against(other).map_err(|mend| value.fault(mend))?;
+                }
+                self.flows.push(flow);
+            }
+        }
+        Ok(())
+    }
+}
+
+const TOKEN_FORM: &str = "a token has at least 16 ASCII characters, and no blanks";
+
+pub fn token(text: &str) -> Parsed<String> {
+    let is_fit = text.len() >= 16 && text.chars().all(|c| c.is_ascii_graphic());
+    is_fit.then(|| text.into()).ok_or_else(|| TOKEN_FORM.into())
+}
+
+impl Cluster {
+    fn read(&mut self, value: &Value<'_>) -> Result<()> {
+        let table = value.table(&[
+            "etcd",
+            "prefix",
+            "peer_listen",
+            "heartbeat",
+            "gather_after",
+            "limits",
+        ])?;
+        self.etcd =
+            table.items("etcd").iter().map(|url| url.parse(etcd_url)).collect::<Result<_>>()?;
+        set(
+            &mut self.prefix,
+            table.parse("prefix", |text| Ok(format!("{}/", text.trim_end_matches('/'))))?,
+        );
+        set(&mut self.peer_listen, table.parse("peer_listen", socket_address)?);
+        set(&mut self.heartbeat, table.parse("heartbeat", period)?);
+        set(&mut self.gather_after, table.parse("gather_after", period)?);
+        let Some(limits) = table.get("limits") else { return Ok(()) };
+        let limits =
+            limits.table(&["switches", "flows", "packet_ins", "setup_delay", "cpu", "memory"])?;
+        let count = |key| limits.read(key, |value| value.integer(1..=u32::MAX).map(f64::from));
+        let given = [
+            (Measure::Switches, count("switches")?),
+            (Measure::Flows, count("flows")?),
+            (Measure::PacketIns, count("packet_ins")?),
+            (
+                Measure::SetupDelay,
+                limits.parse("setup_delay", duration)?.map(|delay| delay.as_secs_f64() * 1e3),
+            ),
+            (Measure::Cpu, count("cpu")?),
+            (
+                Measure::Memory,
+                limits.parse("memory", units::size)?.map(|bytes| bytes.max(1) as f64),
+            ),
+        ];
+        self.limits
+            .extend(given.into_iter().filter_map(|(measure, limit)| Some((measure, limit?))));
+        Ok(())
+    }
+}

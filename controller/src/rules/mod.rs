@@ -1,0 +1,91 @@
+//! The rules that a switch should have, derived from the state.
+//!
+//! | Table | Does |
+//! |---|---|
+//! | 0 | Lets in what comes from a link or from a known host |
+//! | 1 | Routes, or floods along the tree |
+//! | 2 | Picks out the hosts' ARP and neighbour discovery, which has been forwarded already |
+//! | 3 | Sends to the controller, through a meter for each port |
+
+pub mod fabric;
+pub mod routes;
+#[cfg(test)]
+mod tests;
+
+use crate::{address::Mac, state::Fields};
+
+pub const ADMIT: u8 = 0;
+pub const ROUTE: u8 = 1;
+pub const SNOOP: u8 = 2;
+pub const PUNT: u8 = 3;
+
+/// In the metadata: the frame is from a known host, or is only a copy.
+pub const FROM_HOST: u64 = 1;
+pub const COPY: u64 = 2;
+
+/// The priorities in the table of routes.
+pub mod priority {
+    pub const FLOOD: u16 = 10;
+    pub const BLOCK: u16 = 20;
+    pub const HOSTS: u16 = 100;
+    /// A leg adds its rank.
+    pub const LEG: u16 = 200;
+    /// A declared flow adds the bits that it matches.
+    pub const FLOW: u16 = 1000;
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Rule {
+    pub table: u8,
+    pub priority: u16,
+    pub in_port: Option<u32>,
+    pub fields: Fields,
+    /// In seconds; zero for none.
+    pub idle_timeout: u16,
+    pub effect: Effect,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Effect {
+    Drop,
+    /// Goes on in a table, with this metadata unless it is zero.
+    Goto(u8, u64),
+    /// Through the meter, if there is one.
+    Punt(Option<u32>),
+    Flood(Vec<u32>),
+    Forward {
+        way: Way,
+        gateway_to: Option<Mac>,
+        snoops: bool,
+    },
+}
+
+/// Where a frame goes. The last two are groups.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Way {
+    Port(u32),
+    /// Out of this port, by which it came in.
+    Back(u32),
+    /// Ports, and their weights.
+    Split(Vec<(u32, u16)>),
+    /// The first that is up.
+    Failover(Box<[Way; 2]>),
+}
+
+impl Rule {
+    fn new(
+        table: u8,
+        priority: u16,
+        in_port: Option<u32>,
+        fields: impl Into<Fields>,
+        effect: Effect,
+    ) -> Self {
+        Self { table, priority, in_port, fields: fields.into(), idle_timeout: 0, effect }
+    }
+
+    /// Whether a switch can hold only one of the two.
+    pub fn displaces(&self, other: &Self) -> bool {
+        (self.table, self.priority, self.in_port) == (other.table, other.priority, other.in_port)
+            && self.fields == other.fields
+    }
+}

@@ -1,0 +1,166 @@
+//! A route's rules.
+//!
+//! Frames get no tag, so a rule knows where a frame stands by the port that it came in by. A switch
+//! whose way onward is down sends the frame back. Those before it know a frame that comes in by its
+//! way out, and pass it back to where the backup branches off.
+
+use std::collections::BTreeMap;
+
+use super::{Effect, ROUTE, Rule, Way};
+use crate::{
+    address::{Dpid, Port},
+    state::{Route, Step, Version, shares},
+};
+
+pub struct Placed {
+    pub switch: Dpid,
+    pub rule: Rule,
+    /// The hops to the primary's end, for a rule that sends frames along the primary.
+    pub rank: Option<usize>,
+}
+
+impl Placed {
+    fn displaces(&self, other: &Self) -> bool {
+        self.switch == other.switch && self.rule.displaces(&other.rule)
+    }
+}
+
+/// For each switch of the primary, the most hops from there to its end.
+fn ranks(version: &Version) -> BTreeMap<Dpid, usize> {
+    let steps: Vec<_> = version.primary_steps().collect();
+    let mut ranks = BTreeMap::from([(version.to.switch, 0)]);
+    // One pass does, unless strands cross.
+    for _ in 0..steps.len() {
+        let mut has_risen = false;
+        for step in steps.iter().rev() {
+            if let Some(rank) = ranks.get(&step.to.switch).map(|rank| rank + 1)
+                && ranks.get(&step.from.switch) < Some(&rank)
+            {
+                ranks.insert(step.from.switch, rank);
+                has_risen = true;
+            }
+        }
+        if !has_risen {
+            break;
+        }
+    }
+    ranks
+}
+
+/// How a branch leaves `switch`, if it does.
+fn onward(branch: &BTreeMap<Step, f64>, switch: Dpid) -> Option<Way> {
+    let weight = |share: f64| ((share * 1000.0).round() as u16).max(1);
+    let outs = branch.iter().filter(|(step, _)| step.from.switch == switch);
+    let outs: Vec<_> = outs.map(|(step, &share)| (step.from.number, weight(share))).collect();
+    match outs[..] {
+        [] => None,
+        [(port, _)] => Some(Way::Port(port)),
+        _ => Some(Way::Split(outs)),
+    }
+}
+
+fn or_else(way: Way, fallback: Option<Way>) -> Way {
+    match fallback {
+        Some(fallback) => Way::Failover(Box::new([way, fallback])),
+        None => way,
+    }
+}
+
+/// For each port by which frames come in: where they go, and whether that is along the primary.
+fn ways(version: &Version) -> Vec<(Port, Way, bool)> {
+    let (mut ways, mut inlets) = (Vec::new(), vec![version.from]);
+    for segment in version.segments.iter() {
+        let Some((start, end)) = segment.ends() else { continue };
+        let (primary, backup) = (shares(&segment.primary), shares(&segment.backup));
+        let detour = onward(&backup, start);
+        let first = onward(&primary, start).map(|way| or_else(way, detour.clone()));
+        ways.extend(inlets.iter().filter_map(|&inlet| Some((inlet, first.clone()?, true))));
+        for step in primary.keys().filter(|step| step.to.switch != end) {
+            let back = detour.is_some().then_some(Way::Back(step.to.number));
+            ways.extend(
+                onward(&primary, step.to.switch).map(|way| (step.to, or_else(way, back), true)),
+            );
+            let before = primary.keys().find(|before| before.to.switch == step.from.switch);
+            let returning = detour
+                .clone()
+                .map(|detour| before.map_or(detour, |before| Way::Port(before.to.number)));
+            ways.extend(returning.map(|way| (step.from, way, false)));
+        }
+        ways.extend(
+            backup
+                .keys()
+                .filter_map(|step| Some((step.to, onward(&backup, step.to.switch)?, false))),
+        );
+        inlets = primary
+            .keys()
+            .chain(backup.keys())
+            .map(|step| step.to)
+            .filter(|port| port.switch == end)
+            .collect();
+    }
+    ways.extend(inlets.into_iter().map(|inlet| (inlet, Way::Port(version.to.number), true)));
+    ways
+}
+
+fn of_version(version: &Version) -> Vec<Placed> {
+    let ranks = ranks(version);
+    let place = |(inlet, way, is_primary): (Port, Way, bool)| {
+        let is_first = inlet == version.from;
+        let gateway_to = version.gateway_to.filter(|_| inlet.switch == version.to.switch);
+        let rule = Rule {
+            idle_timeout: if is_first { version.idle_timeout } else { 0 },
+            ..Rule::new(
+                ROUTE,
+                version.priority,
+                Some(inlet.number),
+                version.fields.clone(),
+                Effect::Forward { way, gateway_to, snoops: is_first && gateway_to.is_none() },
+            )
+        };
+        Placed {
+            switch: inlet.switch,
+            rule,
+            rank: ranks.get(&inlet.switch).copied().filter(|_| is_primary),
+        }
+    };
+    ways(version).into_iter().map(place).collect()
+}
+
+/// The rules that would change where frames go, if they were put in now.
+fn is_gated(new: &Placed, route: &Route, old: &[Placed]) -> bool {
+    match old.iter().find(|old| old.displaces(new)) {
+        Some(old) => old.rule != new.rule,
+        None => {
+            new.switch == route.current.from.switch
+                && new.rule.in_port == Some(route.current.from.number)
+        }
+    }
+}
+
+fn previous(route: &Route) -> Vec<Placed> {
+    route.versions().nth(1).map(of_version).unwrap_or_default()
+}
+
+/// The rules that the route has at its present stage.
+///
+/// A transition first adds those that no frame meets yet. It then replaces those along the primary,
+/// from its end backwards, so that a frame that has met a new rule meets only new ones. The rest
+/// follow when it is over.
+pub fn of(route: &Route) -> Vec<Placed> {
+    let mut rules = of_version(&route.current);
+    let Some(transition) = &route.transition else { return rules };
+    let mut old = previous(route);
+    rules.retain(|new| {
+        !is_gated(new, route, &old) || new.rank.is_some_and(|rank| rank < transition.switched)
+    });
+    old.retain(|old| !rules.iter().any(|new| new.displaces(old)));
+    rules.extend(old);
+    rules
+}
+
+/// The next value of the transition's `switched` that changes a rule, if there is one.
+pub fn next_stage(route: &Route) -> Option<usize> {
+    let (switched, old) = (route.transition.as_ref()?.switched, previous(route));
+    let gated = of_version(&route.current).into_iter().filter(|new| is_gated(new, route, &old));
+    gated.filter_map(|new| Some(new.rank? + 1)).filter(|&stage| stage > switched).min()
+}

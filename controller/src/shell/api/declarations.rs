@@ -1,0 +1,108 @@
+//! `/api/flows` and `/api/streams`. A body has the keys that the configuration has.
+
+use axum::{
+    Json, Router,
+    extract::{FromRequest, Path, Request as HttpRequest, State},
+    http::StatusCode,
+    routing::get,
+};
+use serde_json::{Map, Value};
+use tokio::time::timeout;
+
+use super::{Failure, PATIENCE, parse_name};
+use crate::{
+    address::Name,
+    config::Declaration,
+    control::admission::{Refusal, Request},
+    shell::shared::Shared,
+};
+
+pub fn routes(path: &str, is_stream: bool) -> Router<Shared> {
+    let list = move |State(shared): State<Shared>| async move {
+        Json(shared.read(|controller| controller.view_flows(is_stream)))
+    };
+    let create =
+        move |State(shared): State<Shared>, request| declare(shared, None, request, is_stream);
+    let read = move |State(shared): State<Shared>, Path(name): Path<String>| async move {
+        show(&shared, &parse_name(&name)?, is_stream)
+    };
+    let replace = move |State(shared): State<Shared>, Path(name): Path<String>, request| {
+        declare(shared, Some(name), request, is_stream)
+    };
+    let withdraw = move |State(shared): State<Shared>, Path(name): Path<String>| async move {
+        shared.request(Request::Withdraw { name: parse_name(&name)?, is_stream }).await?;
+        Ok::<_, Failure>(StatusCode::NO_CONTENT)
+    };
+    Router::new()
+        .route(path, get(list).post(create))
+        .route(&format!("{path}/{{name}}"), get(read).put(replace).delete(withdraw))
+}
+
+fn show(shared: &Shared, name: &Name, is_stream: bool) -> Result<Json<Value>, Failure> {
+    let view = shared.read(|controller| controller.view_flow(name, is_stream));
+    view.map(Json).ok_or_else(|| Refusal::Missing(format!("none is named `{name}`")).into())
+}
+
+/// With a `name` from the path, it replaces the one of that name.
+async fn declare(
+    shared: Shared,
+    name: Option<String>,
+    request: HttpRequest,
+    is_stream: bool,
+) -> Result<(StatusCode, Json<Value>), Failure> {
+    let body = timeout(PATIENCE, Json::<Map<String, Value>>::from_request(request, &())).await;
+    let body =
+        body.map_err(|_| Failure::new(StatusCode::REQUEST_TIMEOUT, "the body did not come"))?;
+    let Json(mut keys) =
+        body.map_err(|rejection| Failure::new(rejection.status(), rejection.body_text()))?;
+    if let Some(name) = &name
+        && keys.insert("name".into(), name.as_str().into()).is_some_and(|given| given != **name)
+    {
+        return Err(Failure::invalid("name", "it differs from the one in the path"));
+    }
+    let flow = Declaration::parse(&lines(&keys).join("\n"), is_stream)
+        .map_err(|fault| blame(&fault.message))?;
+    let (own_name, may_replace) = (flow.name.clone(), name.is_some());
+    let existed = show(&shared, &own_name, is_stream).is_ok();
+    shared.request(Request::Declare { flow: flow.into(), may_replace }).await?;
+    Ok((
+        if existed { StatusCode::OK } else { StatusCode::CREATED },
+        show(&shared, &own_name, is_stream)?,
+    ))
+}
+
+/// Each `key = value` in TOML. Null is the same as leaving a key out.
+fn lines(keys: &Map<String, Value>) -> Vec<String> {
+    keys.iter()
+        .filter(|(_, value)| !value.is_null())
+        .map(|(key, value)| format!("{} = {}", toml(&key.as_str().into()), toml(value)))
+        .collect()
+}
+
+fn toml(value: &Value) -> String {
+    match value {
+        Value::Object(keys) => format!("{{ {} }}", lines(keys).join(", ")),
+        Value::Array(items) => format!(
+            "[{}]",
+            items.iter().filter(|item| !item.is_null()).map(toml).collect::<Vec<_>>().join(", ")
+        ),
+        // TOML writes these as JSON does, but for this one character.
+        other => other.to_string().replace('\u{7f}', "\\u007f"),
+    }
+}
+
+/// A fault begins with its key; or with that of its table, and the key that is missing there.
+fn blame(message: &str) -> Failure {
+    let (key, rest) = message.split_once([' ', ':']).unwrap_or_default();
+    let missing = rest
+        .trim_start()
+        .strip_prefix('`')
+        .and_then(|rest| rest.split_once("` is missing"))
+        .map(|(key, _)| key);
+    let field = [key, missing.unwrap_or_default()].join(".").trim_matches('.').to_owned();
+    Failure {
+        status: StatusCode::UNPROCESSABLE_ENTITY,
+        field: Some(field).filter(|field| !field.is_empty()),
+        message: message.trim_start_matches(": ").into(),
+    }
+}

@@ -1,0 +1,173 @@
+//! The HTTP API and the page. `docs/api.md` is their reference.
+
+mod access;
+mod declarations;
+
+use std::{collections::HashMap, convert::Infallible, time::Duration};
+
+use anyhow::Result;
+use axum::{
+    Json, Router,
+    extract::{DefaultBodyLimit, Path, Query, State},
+    http::{StatusCode, header::CONTENT_TYPE},
+    middleware,
+    response::{IntoResponse, Response, Sse, sse},
+    routing::{MethodRouter, get, put},
+};
+use hyper::server::conn::http1;
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use serde_json::{Value, json};
+use tokio::sync::broadcast::error::RecvError;
+
+pub use self::access::is_same_secret;
+use super::{accept_each, metrics, shared::Shared};
+use crate::control::{
+    Controller,
+    admission::{Refusal, Request},
+};
+
+const MAX_CLIENTS: usize = 256;
+const MAX_BODY_LEN: usize = 16 << 10;
+/// For a request's head, and again for its body.
+const PATIENCE: Duration = Duration::from_secs(10);
+const ROUTES_AT_ONCE: usize = 1000;
+
+/// An answer other than success.
+struct Failure {
+    status: StatusCode,
+    field: Option<String>,
+    message: String,
+}
+
+impl Failure {
+    fn new(status: StatusCode, message: impl Into<String>) -> Self {
+        Self { status, field: None, message: message.into() }
+    }
+
+    fn invalid(field: &str, why: &str) -> Self {
+        Self {
+            status: StatusCode::UNPROCESSABLE_ENTITY,
+            field: Some(field.into()),
+            message: format!("{field}: {why}"),
+        }
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        let (status, field) = match refusal {
+            Refusal::Invalid(field, _) => (StatusCode::UNPROCESSABLE_ENTITY, Some(field)),
+            Refusal::Conflict(field, _) => (StatusCode::CONFLICT, Some(field)),
+            Refusal::Missing(_) => (StatusCode::NOT_FOUND, Some("name")),
+            Refusal::Unavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, None),
+        };
+        Self { status, field: field.map(Into::into), message: refusal.message() }
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        (self.status, Json(json!({"error": self.message, "field": self.field}))).into_response()
+    }
+}
+
+fn view(view: fn(&Controller) -> Value) -> MethodRouter<Shared> {
+    get(move |State(shared): State<Shared>| async move { Json(shared.read(view)) })
+}
+
+fn file(kind: &'static str, content: &'static str) -> MethodRouter<Shared> {
+    get(move || async move { ([(CONTENT_TYPE, kind)], content) })
+}
+
+fn parse_name(name: &str) -> Result<crate::address::Name, Failure> {
+    name.parse().map_err(|why: String| Failure::invalid("name", &why))
+}
+
+pub async fn run(
+    shared: &Shared,
+    listener: std::net::TcpListener,
+    token: Option<String>,
+) -> Result<()> {
+    let drain = |is_drained| {
+        move |State(shared): State<Shared>, Path(name): Path<String>| async move {
+            shared.request(Request::Drain(parse_name(&name)?, is_drained)).await?;
+            Ok::<_, Failure>(StatusCode::NO_CONTENT)
+        }
+    };
+    let router = Router::new()
+        .route("/", file("text/html; charset=utf-8", include_str!("../../page/index.html")))
+        .route("/page.js", file("text/javascript", include_str!("../../page/page.js")))
+        .route("/page.css", file("text/css", include_str!("../../page/page.css")))
+        .route(
+            "/metrics",
+            get(async |State(shared): State<Shared>| {
+                ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], shared.read(metrics::encode))
+            }),
+        )
+        .route("/api/status", view(Controller::view_status))
+        .route("/api/topology", view(Controller::view_topology))
+        .route("/api/routes", get(routes))
+        .route("/api/events", get(events))
+        .route("/api/cluster", view(Controller::view_cluster))
+        .route("/api/cluster/{name}/drain", put(drain(true)).delete(drain(false)))
+        .route("/api/domains", view(Controller::view_domains))
+        .merge(declarations::routes("/api/flows", false))
+        .merge(declarations::routes("/api/streams", true))
+        .fallback(async || {
+            Failure::new(StatusCode::NOT_FOUND, "there is no such path; /api/status is one")
+        })
+        .method_not_allowed_fallback(async || {
+            Failure::new(StatusCode::METHOD_NOT_ALLOWED, "this path does not take that method")
+        })
+        .layer(DefaultBodyLimit::max(MAX_BODY_LEN))
+        .layer(middleware::from_fn_with_state(token, access::guard))
+        .with_state(shared.clone());
+    accept_each(listener, MAX_CLIENTS, |stream, _| {
+        let service = TowerToHyperService::new(router.clone());
+        // A client that fails has only itself to tell.
+        async move {
+            _ = http1::Builder::new()
+                .timer(TokioTimer::new())
+                .header_read_timeout(PATIENCE)
+                .serve_connection(TokioIo::new(stream), service)
+                .await
+        }
+    })
+    .await
+}
+
+async fn routes(
+    State(shared): State<Shared>,
+    Query(query): Query<HashMap<String, String>>,
+) -> Result<Json<Value>, Failure> {
+    let (mut after, mut limit) = (None, ROUTES_AT_ONCE);
+    for (key, value) in &query {
+        match key.as_str() {
+            "after" => {
+                after = Some(value.parse().map_err(|why: String| Failure::invalid(key, &why))?)
+            }
+            "limit" => {
+                limit = value.parse().ok().filter(|&limit| limit <= ROUTES_AT_ONCE).ok_or_else(
+                    || Failure::invalid(key, &format!("write a number up to {ROUTES_AT_ONCE}")),
+                )?
+            }
+            _ => return Err(Failure::invalid(key, "unknown parameter; use after or limit")),
+        }
+    }
+    Ok(Json(shared.read(|controller| controller.view_routes(after, limit))))
+}
+
+async fn events(State(shared): State<Shared>) -> impl IntoResponse {
+    let feed = futures_util::stream::unfold(shared.events(), async |mut events| {
+        let data = match events.recv().await {
+            Ok(event) => json!(event),
+            Err(RecvError::Lagged(count)) => json!({"type": "skipped", "count": count}),
+            Err(RecvError::Closed) => return None,
+        };
+        Some((Ok::<_, Infallible>(sse::Event::default().data(data.to_string())), events))
+    });
+    Sse::new(feed).keep_alive(sse::KeepAlive::default())
+}

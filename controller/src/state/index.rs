@@ -1,0 +1,95 @@
+//! Ways to look the state up, which follow from it.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
+};
+
+use super::{Host, Route, RouteId, Version};
+use crate::address::{Dpid, Mac, Port};
+
+/// One direction of a port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lane {
+    In(Port),
+    Out(Port),
+}
+
+#[derive(Default)]
+pub struct Index {
+    pub host_of: BTreeMap<IpAddr, Mac>,
+    hosts_at: BTreeMap<Port, BTreeSet<Mac>>,
+    routes_at: BTreeMap<Dpid, BTreeSet<RouteId>>,
+    /// In bit/s, for primaries and backups together: a stream may be moved to its backup.
+    reserved: BTreeMap<Lane, f64>,
+}
+
+impl Version {
+    /// What it reserves. A lane may come more than once.
+    pub fn reservations(&self) -> impl Iterator<Item = (Lane, f64)> {
+        let on_links = self.strands().flat_map(|strand| {
+            strand.steps.iter().map(|step| (Lane::Out(step.from), strand.share * self.rate))
+        });
+        let all =
+            on_links.chain([(Lane::In(self.from), self.rate), (Lane::Out(self.to), self.rate)]);
+        all.take_while(|_| self.rate > 0.0)
+    }
+}
+
+fn forget<K: Ord, V: Ord>(sets: &mut BTreeMap<K, BTreeSet<V>>, key: K, value: &V) {
+    if sets.get_mut(&key).is_some_and(|set| set.remove(value) && set.is_empty()) {
+        sets.remove(&key);
+    }
+}
+
+impl Index {
+    pub fn update_host(&mut self, mac: Mac, old: Option<&Host>, new: Option<&Host>) {
+        if let Some(old) = old {
+            forget(&mut self.hosts_at, old.at, &mac);
+            for address in &old.addresses {
+                if self.host_of.get(address) == Some(&mac) {
+                    self.host_of.remove(address);
+                }
+            }
+        }
+        if let Some(new) = new {
+            self.hosts_at.entry(new.at).or_default().insert(mac);
+            self.host_of.extend(new.addresses.iter().map(|&address| (address, mac)));
+        }
+    }
+
+    pub fn update_route(&mut self, id: &RouteId, old: Option<&Route>, new: Option<&Route>) {
+        old.into_iter()
+            .flat_map(Route::switches)
+            .for_each(|switch| forget(&mut self.routes_at, switch, id));
+        for switch in new.into_iter().flat_map(Route::switches) {
+            self.routes_at.entry(switch).or_default().insert(id.clone());
+        }
+        for (route, sign) in [(old, -1.0), (new, 1.0)] {
+            for (lane, rate) in route.into_iter().flat_map(|route| route.current.reservations()) {
+                let reserved = self.reserved.entry(lane).or_default();
+                *reserved += sign * rate;
+                // Sums of shares leave a remainder.
+                if *reserved < 0.5 {
+                    self.reserved.remove(&lane);
+                }
+            }
+        }
+    }
+
+    pub fn hosts_at(&self, port: Port) -> impl ExactSizeIterator<Item = Mac> {
+        self.hosts_at.get(&port).map(BTreeSet::iter).unwrap_or_default().copied()
+    }
+
+    pub fn hosts_of(&self, switch: Dpid) -> Vec<Mac> {
+        self.hosts_at.range(switch.ports()).flat_map(|(_, hosts)| hosts).copied().collect()
+    }
+
+    pub fn routes_at(&self, switch: Dpid) -> impl Iterator<Item = &RouteId> {
+        self.routes_at.get(&switch).into_iter().flatten()
+    }
+
+    pub fn reserved(&self, lane: Lane) -> f64 {
+        self.reserved.get(&lane).copied().unwrap_or(0.0)
+    }
+}

@@ -1,0 +1,124 @@
+//! What the network is, and what it should do. A cluster keeps it in etcd, one key for each record.
+
+mod index;
+mod records;
+mod route;
+#[cfg(test)]
+mod tests;
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use notation::units::Parsed;
+
+pub use self::{
+    index::{Index, Lane},
+    records::*,
+    route::*,
+};
+use crate::{
+    address::{Dpid, Mac, Name, Port},
+    config::Declaration,
+};
+
+/// The version of the keys and of their JSON.
+pub const FORMAT: &str = "1";
+
+fn replace<K: Ord + Clone, V>(map: &mut BTreeMap<K, V>, key: &K, value: Option<V>) -> Option<V> {
+    match value {
+        Some(value) => map.insert(key.clone(), value),
+        None => map.remove(key),
+    }
+}
+
+macro_rules! records {
+    ($($(#[$doc:meta])* $kind:ident $prefix:literal in $map:ident: $key:ty => $value:ty,)*) => {
+        #[derive(Default)]
+        pub struct State {
+            $($(#[$doc])* pub $map: BTreeMap<$key, $value>,)*
+        }
+
+        /// A record's new value, or its removal.
+        #[derive(Clone, Debug)]
+        pub enum Change {
+            $($kind($key, Option<$value>),)*
+        }
+
+        impl State {
+            /// Returns the change that would undo this one.
+            pub fn apply(&mut self, change: Change) -> Change {
+                match change {
+                    $(Change::$kind(key, value) => {
+                        let old = replace(&mut self.$map, &key, value);
+                        Change::$kind(key, old)
+                    })*
+                }
+            }
+        }
+
+        impl Change {
+            pub fn key(&self) -> String {
+                match self {
+                    $(Self::$kind(key, _) => format!("{}/{key}", $prefix),)*
+                }
+            }
+
+            pub fn value(&self) -> Option<String> {
+                let json = match self {
+                    $(Self::$kind(_, value) => serde_json::to_string(value.as_ref()?),)*
+                };
+                Some(json.expect("every map in a record has keys that are text"))
+            }
+
+            pub fn parse(key: &str, value: Option<&str>) -> Parsed<Self> {
+                match key.split_once('/') {
+                    $(Some(($prefix, key)) => {
+                        let value = value.map(serde_json::from_str).transpose();
+                        Ok(Self::$kind(key.parse()?, value.map_err(|error| error.to_string())?))
+                    })*
+                    _ => Err("no record has such a key".into()),
+                }
+            }
+        }
+    };
+}
+
+records! {
+    Switch "switch" in switches: Dpid => Switch,
+    /// By the port that hears the other's LLDP.
+    Link "link" in links: Port => Link,
+    Host "host" in hosts: Mac => Host,
+    Flow "flow" in flows: Name => Arc<Declaration>,
+    Route "route" in routes: RouteId => Arc<Route>,
+    /// Those that begin in this domain.
+    Journey "journey" in journeys: JourneyId => Journey,
+    Leg "leg" in legs: JourneyId => Leg,
+    Master "master" in masters: Dpid => Master,
+    Plan "plan" in plans: Dpid => Plan,
+    /// Each lasts as long as its lease.
+    Instance "instance" in instances: Name => Instance,
+    Drain "drain" in drains: Name => bool,
+    Setting "setting" in settings: Setting => String,
+}
+
+impl State {
+    /// The switch with this name, if only one has it; or else the one with this datapath id.
+    pub fn find_switch(&self, name: &str) -> Option<Dpid> {
+        let mut named = self.switches.iter().filter(|(_, switch)| switch.name == name);
+        match (named.next(), named.next()) {
+            (Some((&dpid, _)), None) => Some(dpid),
+            _ => name.parse().ok().filter(|dpid| self.switches.contains_key(dpid)),
+        }
+    }
+
+    pub fn port(&self, port: Port) -> Option<&PortInfo> {
+        self.switches.get(&port.switch)?.ports.get(&port.number)
+    }
+
+    /// For a message.
+    pub fn switch_name(&self, dpid: Dpid) -> String {
+        match self.switches.get(&dpid).filter(|switch| !switch.name.is_empty()) {
+            Some(switch) => format!("{} ({dpid})", switch.name),
+            None => dpid.to_string(),
+        }
+    }
+}

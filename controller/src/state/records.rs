@@ -1,0 +1,172 @@
+//! The records, but for routes. Delays are in ms, and rates in bit/s.
+
+use std::{
+    collections::BTreeMap,
+    fmt,
+    net::{IpAddr, SocketAddr},
+    str::FromStr,
+};
+
+use notation::units::Parsed;
+use serde::{Deserialize, Serialize};
+
+use crate::address::{Name, Port, as_text};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Switch {
+    pub name: String,
+    pub has_guard: bool,
+    /// From its master.
+    pub control_delay: f64,
+    /// Only those that are up.
+    pub ports: BTreeMap<u32, PortInfo>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PortInfo {
+    pub name: String,
+    pub speed: f64,
+    /// Whether it has been up for long enough that LLDP would have shown a link.
+    pub is_settled: bool,
+}
+
+/// One direction of a link. It stays until its port goes down, so that a link whose LLDP is lost is
+/// not taken for a way to hosts, and flooded.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Link {
+    pub from: Port,
+    /// That of `from`, if it is not ours.
+    pub domain: Option<Name>,
+    pub is_heard: bool,
+    /// It includes the offset between two instances' clocks, which the other direction cancels.
+    pub delay: f64,
+    /// Higher for a link that was found later.
+    pub order: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Host {
+    pub at: Port,
+    pub addresses: Vec<IpAddr>,
+}
+
+/// A route between domains, by the domain where it begins and a number of that one's choice.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct JourneyId {
+    pub origin: Name,
+    pub number: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Journey {
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    /// The declared flow that it is for.
+    pub flow: Option<Name>,
+    /// The first is ours.
+    pub stops: Vec<Stop>,
+    /// In seconds since the epoch.
+    pub created: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Stop {
+    pub domain: Name,
+    /// Border ports. The first stop has no entry, and the last no exit.
+    pub entry: Option<Port>,
+    pub exit: Option<Port>,
+}
+
+/// This domain's part of a journey. It has a route in each direction.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Leg {
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    pub entry: Option<Port>,
+    pub exit: Option<Port>,
+    /// From the source to the destination.
+    pub rate: f64,
+    /// Above that of older legs between the same addresses.
+    pub rank: u16,
+    /// Whether the journey ends once it is unused.
+    pub idles: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Master {
+    pub instance: Name,
+    pub incarnation: u64,
+    /// Added to the revision, for a switch that has seen higher generations from others.
+    pub base: u64,
+    /// etcd's, for this record.
+    #[serde(skip)]
+    pub revision: i64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Plan {
+    pub backup: Option<Name>,
+    /// Who is to be the next master, and the revision of the one that it follows.
+    pub successor: Option<(Name, i64)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Instance {
+    /// Tells it from an earlier run under its name.
+    pub incarnation: u64,
+    pub address: SocketAddr,
+    /// What another instance has to show when it connects.
+    pub password: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Setting {
+    Format,
+    /// What LLDP is signed with.
+    Secret,
+    /// Changes with each admission, so that two cannot take the same capacity.
+    Admission,
+}
+
+impl Master {
+    pub fn generation(&self) -> u64 {
+        self.base.wrapping_add(self.revision as u64)
+    }
+}
+
+as_text!(JourneyId);
+
+impl fmt::Display for JourneyId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{:x}", self.origin, self.number)
+    }
+}
+
+impl FromStr for JourneyId {
+    type Err = String;
+
+    fn from_str(text: &str) -> Parsed<Self> {
+        let parts = text
+            .rsplit_once('.')
+            .and_then(|(origin, number)| Some((origin, u64::from_str_radix(number, 16).ok()?)));
+        let (origin, number) = parts.ok_or("a journey's id is DOMAIN.HEX")?;
+        Ok(Self { origin: origin.parse()?, number })
+    }
+}
+
+impl fmt::Display for Setting {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(["format", "secret", "admission"][*self as usize])
+    }
+}
+
+impl FromStr for Setting {
+    type Err = String;
+
+    fn from_str(text: &str) -> Parsed<Self> {
+        let all = [Self::Format, Self::Secret, Self::Admission];
+        all.into_iter()
+            .find(|setting| setting.to_string() == text)
+            .ok_or_else(|| "there is no such setting".into())
+    }
+}

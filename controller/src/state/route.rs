@@ -1,0 +1,260 @@
+//! A route, with all that it takes to derive its rules.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+    str::FromStr,
+    sync::Arc,
+};
+
+use notation::units::Parsed;
+use openflow::{Match, Oxm};
+use serde::{Deserialize, Serialize};
+
+use super::JourneyId;
+use crate::{
+    address::{Dpid, Mac, Name, Port, as_text},
+    config::Protection,
+};
+
+/// Whom a route serves.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum RouteId {
+    Flow(Name),
+    Leg(JourneyId, Direction),
+    /// From the one to the other.
+    Hosts(Mac, Mac),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Direction {
+    Forward,
+    Back,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Route {
+    pub current: Version,
+    /// While `current` is being put in place.
+    pub transition: Option<Transition>,
+    /// New with every change.
+    pub serial: u64,
+    /// When it was last moved for its losses.
+    pub escape: Option<Escape>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Transition {
+    /// Its rules stay, unless they are in the way of those that are switched.
+    pub previous: Option<Version>,
+    /// The switches of the primary that are fewer hops than this from its end have their new rules.
+    pub switched: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Escape {
+    pub moves: u32,
+    /// Where the frames arrived late.
+    pub congested: Port,
+    /// In seconds: since the epoch, and for how long it then stays.
+    pub at: f64,
+    pub hold: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Version {
+    pub fields: Fields,
+    pub priority: u16,
+    pub from: Port,
+    pub to: Port,
+    /// None within one switch.
+    pub segments: Arc<[Segment]>,
+    pub protection: Protection,
+    pub rate: f64,
+    /// In seconds; zero for none.
+    pub idle_timeout: u16,
+    /// The host that gets the frames as if from the gateway.
+    pub gateway_to: Option<Mac>,
+    /// A stream's definition for each switch.
+    pub guards: BTreeMap<Dpid, String>,
+}
+
+/// The way from one switch to another where the primary and the backup meet again.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Segment {
+    /// Several for multipath.
+    pub primary: Vec<Strand>,
+    /// None if there is no other way.
+    pub backup: Vec<Strand>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Strand {
+    pub steps: Vec<Step>,
+    pub share: f64,
+}
+
+/// Across a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Step {
+    pub from: Port,
+    pub to: Port,
+}
+
+/// Each step, with the share of the strands that take it.
+pub fn shares(strands: &[Strand]) -> BTreeMap<Step, f64> {
+    let mut shares = BTreeMap::new();
+    for strand in strands {
+        strand.steps.iter().for_each(|&step| *shares.entry(step).or_default() += strand.share);
+    }
+    shares
+}
+
+impl Segment {
+    /// Its first and its last switch.
+    pub fn ends(&self) -> Option<(Dpid, Dpid)> {
+        let steps = &self.primary.first()?.steps;
+        Some((steps.first()?.from.switch, steps.last()?.to.switch))
+    }
+}
+
+impl Version {
+    pub fn primary_steps(&self) -> impl Iterator<Item = &Step> {
+        self.segments.iter().flat_map(|segment| &segment.primary).flat_map(|strand| &strand.steps)
+    }
+
+    pub fn strands(&self) -> impl Iterator<Item = &Strand> {
+        self.segments.iter().flat_map(|segment| segment.primary.iter().chain(&segment.backup))
+    }
+
+    pub fn steps(&self) -> impl Iterator<Item = &Step> {
+        self.strands().flat_map(|strand| &strand.steps)
+    }
+
+    pub fn switches(&self) -> BTreeSet<Dpid> {
+        self.steps().map(|step| step.to.switch).chain([self.from.switch]).collect()
+    }
+
+    /// The links and the switches whose failure it should survive, and would not.
+    pub fn exposures(&self) -> (Vec<Step>, Vec<Dpid>) {
+        let bare = self
+            .segments
+            .iter()
+            .filter(|segment| segment.backup.is_empty() && self.protection != Protection::None);
+        let links: Vec<_> = bare.flat_map(|segment| shares(&segment.primary).into_keys()).collect();
+        let joints = self
+            .segments
+            .iter()
+            .filter_map(|segment| Some(segment.ends()?.1))
+            .chain(links.iter().map(|step| step.to.switch));
+        let joints: BTreeSet<_> = joints
+            .filter(|&switch| switch != self.to.switch && self.protection == Protection::Node)
+            .collect();
+        (links, joints.into_iter().collect())
+    }
+
+    pub fn exposure_count(&self) -> usize {
+        let (links, switches) = self.exposures();
+        links.len() + switches.len()
+    }
+
+    pub fn is_protected(&self) -> bool {
+        self.protection != Protection::None && self.exposure_count() == 0
+    }
+
+    /// The same with the backup for its primary, if it has one.
+    pub fn swapped(&self) -> Option<Self> {
+        let swap = |segment: &Segment| match segment.backup.is_empty() {
+            true => segment.clone(),
+            false => Segment { primary: segment.backup.clone(), backup: segment.primary.clone() },
+        };
+        let has_backup = self.segments.iter().any(|segment| !segment.backup.is_empty());
+        has_backup
+            .then(|| Self { segments: self.segments.iter().map(swap).collect(), ..self.clone() })
+    }
+}
+
+impl Route {
+    /// The current one first.
+    pub fn versions(&self) -> impl Iterator<Item = &Version> {
+        [&self.current]
+            .into_iter()
+            .chain(self.transition.iter().flat_map(|transition| &transition.previous))
+    }
+
+    pub fn switches(&self) -> BTreeSet<Dpid> {
+        self.versions().flat_map(Version::switches).collect()
+    }
+
+    /// Whether frames can take it.
+    pub fn is_open(&self) -> bool {
+        self.transition.as_ref().is_none_or(|transition| transition.previous.is_some())
+    }
+}
+
+/// What a route's frames have in common.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Fields(pub Arc<Match>);
+
+impl From<Match> for Fields {
+    fn from(fields: Match) -> Self {
+        Self(fields.into())
+    }
+}
+
+as_text!(RouteId, Fields);
+
+impl fmt::Display for Fields {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (index, Oxm { field, value, mask }) in self.0.0.iter().enumerate() {
+            write!(f, "{}{field}={value:#x}", if index == 0 { "" } else { "," })?;
+            mask.map_or(Ok(()), |mask| write!(f, "/{mask:#x}"))?;
+        }
+        Ok(())
+    }
+}
+
+impl FromStr for Fields {
+    type Err = String;
+
+    fn from_str(text: &str) -> Parsed<Self> {
+        let oxm = |text: &str| {
+            let (field, value) = text.split_once('=')?;
+            let mut numbers = value.split('/').map(notation::units::integer);
+            Some(Oxm {
+                field: field.parse().ok()?,
+                value: numbers.next()?.ok()?,
+                mask: numbers.next().transpose().ok()?,
+            })
+        };
+        let fields = text.split_terminator(',').map(oxm).collect::<Option<_>>();
+        fields.map(|fields| Match(fields).into()).ok_or_else(|| "this is no match".into())
+    }
+}
+
+impl fmt::Display for RouteId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Flow(name) => write!(f, "flow/{name}"),
+            Self::Leg(journey, Direction::Forward) => write!(f, "forward/{journey}"),
+            Self::Leg(journey, Direction::Back) => write!(f, "back/{journey}"),
+            Self::Hosts(from, to) => write!(f, "hosts/{from}/{to}"),
+        }
+    }
+}
+
+impl FromStr for RouteId {
+    type Err = String;
+
+    fn from_str(text: &str) -> Parsed<Self> {
+        match text.split_once('/') {
+            Some(("flow", name)) => name.parse().map(Self::Flow),
+            Some(("forward", journey)) => Ok(Self::Leg(journey.parse()?, Direction::Forward)),
+            Some(("back", journey)) => Ok(Self::Leg(journey.parse()?, Direction::Back)),
+            Some(("hosts", both)) if let Some((from, to)) = both.split_once('/') => {
+                Ok(Self::Hosts(from.parse()?, to.parse()?))
+            }
+            _ => Err("this is no route's id".into()),
+        }
+    }
+}

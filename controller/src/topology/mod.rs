@@ -1,0 +1,162 @@
+//! What follows from the switches and links: a graph, and the part that each port plays.
+
+mod graph;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use petgraph::unionfind::UnionFind;
+use planner::{Metric, Network, Node};
+use serde::Serialize;
+
+pub use self::graph::{Graph, SplitJob};
+use crate::{
+    address::{Dpid, Port},
+    config::Config,
+    state::{Link, State},
+};
+
+/// For a port that tells no speed.
+const USUAL_SPEED: f64 = 1e9;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// It is not yet known what it leads to.
+    Settling,
+    /// To hosts.
+    Edge,
+    /// To another switch, and multicast takes it.
+    Tree,
+    /// To another switch.
+    Trunk,
+    /// To another domain.
+    Border,
+}
+
+pub struct Topology {
+    pub graph: Graph,
+    /// Of the ports that are up.
+    pub roles: BTreeMap<Port, Role>,
+    /// Ports that the tree is about to take. They wait until those that it gave up are closed.
+    pub joining: BTreeSet<Port>,
+    capacities: BTreeMap<Port, f64>,
+}
+
+impl Default for Topology {
+    fn default() -> Self {
+        let graph = Graph::new(Network::default(), Vec::new(), Metric::Hops);
+        Self {
+            graph,
+            roles: BTreeMap::new(),
+            joining: BTreeSet::new(),
+            capacities: BTreeMap::new(),
+        }
+    }
+}
+
+/// The links that are up and heard both ways: their lower port, and both directions.
+fn usable_links(state: &State) -> Vec<(Port, &Link, &Link)> {
+    let heard = |port| {
+        state
+            .links
+            .get(&port)
+            .filter(|link| link.is_heard && link.domain.is_none() && state.port(port).is_some())
+    };
+    let both = |&port: &Port| {
+        let link =
+            heard(port).filter(|link| port < link.from && port.switch != link.from.switch)?;
+        Some((port, link, heard(link.from).filter(|back| back.from == port)?))
+    };
+    state.links.keys().filter_map(both).collect()
+}
+
+impl Topology {
+    pub fn new(state: &State, config: &Config, before: &Self) -> Self {
+        let ports = || {
+            state.switches.iter().flat_map(|(dpid, switch)| {
+                switch.ports.iter().map(|(&number, info)| (dpid.port(number), info))
+            })
+        };
+        let mut capacities: BTreeMap<_, _> = ports()
+            .map(|(port, info)| (port, if info.speed > 0.0 { info.speed } else { USUAL_SPEED }))
+            .collect();
+        capacities.extend(config.capacities.iter().filter_map(|(switch, number, capacity)| {
+            Some((state.find_switch(switch)?.port(*number), *capacity))
+        }));
+        let mut roles: BTreeMap<_, _> = ports()
+            .map(|(port, info)| (port, if info.is_settled { Role::Edge } else { Role::Settling }))
+            .collect();
+        for (&port, link) in &state.links {
+            let far_end = (link.is_heard && link.domain.is_none()).then_some(link.from);
+            for port in far_end.into_iter().chain([port]) {
+                roles.entry(port).and_modify(|role| {
+                    *role = if link.domain.is_some() { Role::Border } else { Role::Trunk }
+                });
+            }
+        }
+
+        let dpids: Vec<Dpid> = state.switches.keys().copied().collect();
+        let node = |port: Port| dpids.partition_point(|&dpid| dpid < port.switch);
+        let mut network = Network::default();
+        for (dpid, switch) in &state.switches {
+            network.add_node(Node {
+                control_delay: Some(switch.control_delay),
+                ..Node::named(dpid.to_string())
+            });
+        }
+        let mut links = usable_links(state);
+        for &(port, link, back) in &links {
+            let (delay, capacity) = (
+                link.delay.midpoint(back.delay).max(0.0),
+                capacities[&port].min(capacities[&link.from]),
+            );
+            network.add_link(
+                node(port),
+                node(link.from),
+                planner::Link {
+                    delay,
+                    capacity: Some(capacity),
+                    ports: [Some(port.number), Some(link.from.number)],
+                },
+            );
+        }
+
+        // The oldest links make the tree, so that a new one never changes it without need.
+        links.sort_by_key(|(_, link, back)| link.order.max(back.order));
+        let (mut sets, mut joining) = (UnionFind::new(dpids.len()), BTreeSet::new());
+        for (port, link, _) in
+            links.into_iter().filter(|(port, link, _)| sets.union(node(*port), node(link.from)))
+        {
+            for port in [port, link.from] {
+                match before.role(port) {
+                    Some(Role::Tree) => _ = roles.insert(port, Role::Tree),
+                    _ => _ = joining.insert(port),
+                }
+            }
+        }
+        Self { graph: Graph::new(network, dpids, config.metric), roles, joining, capacities }
+    }
+
+    pub fn role(&self, port: Port) -> Option<Role> {
+        self.roles.get(&port).copied()
+    }
+
+    pub fn ports(&self, switch: Dpid) -> impl Iterator<Item = (u32, Role)> {
+        self.roles.range(switch.ports()).map(|(port, &role)| (port.number, role))
+    }
+
+    /// The ports that multicast goes out of.
+    pub fn flooded(&self, switch: Dpid) -> Vec<u32> {
+        self.ports(switch)
+            .filter(|(_, role)| matches!(role, Role::Edge | Role::Tree))
+            .map(|(number, _)| number)
+            .collect()
+    }
+
+    /// In bit/s. A link has that of its slower end.
+    pub fn capacity(&self, port: Port) -> f64 {
+        let of_link =
+            self.graph.hop_from(port).and_then(|hop| self.graph.network.link(hop.link).capacity);
+        of_link.or(self.capacities.get(&port).copied()).unwrap_or(USUAL_SPEED)
+    }
+}

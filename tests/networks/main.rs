@@ -1,0 +1,13 @@
+//! The controller on networks of real switches, in namespaces. These tests need root.
+
+mod api;
+mod channels;
+mod cluster;
+mod delays;
+mod discovery;
+mod domains;
+mod installs;
+mod migration;
+mod protection;
+mod rig;
+mod streams;
