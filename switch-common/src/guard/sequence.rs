@@ -2,7 +2,8 @@
 //!
 //! A skipped number counts as missing at once, and no longer if its frame turns up among the next
 //! 63. A number that fits nowhere is a stray; if the frame after it follows on from it, the sender
-//! has restarted. So wraps, duplicates, reordering and restarts leave the count as it was.
+//! has restarted, or sends old frames again: then it soon leaps back to where it was. So wraps,
+//! duplicates, reordering, restarts and retransmissions leave the count as it was.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -33,8 +34,10 @@ pub struct Sequence {
     holes: u64,
     /// The number of the frame before, whether or not it was the newest.
     previous: u64,
-    /// By how much that was above the one before it.
-    previous_rise: u32,
+    /// By how much that was above the one before it. Only numbers of 16 bits learn their step.
+    previous_rise: u16,
+    /// How many frames after the newest were seen before the numbers went back.
+    seen_ahead: u16,
     /// The smallest rise that came twice in a row; zero until one has.
     learned_step: u32,
 }
@@ -53,7 +56,7 @@ impl Sequence {
         let number = reading.sequence;
         let previous = core::mem::replace(&mut self.previous, number);
         if renumbered || self.position == 0 {
-            self.restart(number);
+            self.restart(number, UNRELATED);
             return false;
         }
         if reading.step == 0 && self.relearns_step(rise(stream, previous, number)) {
@@ -63,6 +66,7 @@ impl Sequence {
         let step = if reading.step == 0 { self.learned_step } else { reading.step };
         match distance(stream, step, self.newest, number) {
             ahead @ 1..=LONGEST_GAP if ahead <= LONGEST_GAP_OVER_WRAP || number > step.into() => {
+                let ahead = self.unseen_of(ahead);
                 let kept = if ahead < REORDER_WINDOW { self.holes << ahead } else { 0 };
                 self.holes = kept | (u64::MAX >> (REORDER_WINDOW - ahead).max(0)) & !1;
                 self.missing += ahead as u64 - 1;
@@ -80,8 +84,8 @@ impl Sequence {
                 // It is no stray, so the next frame cannot restart from it.
                 self.previous = self.newest;
             }
-            _ if previous != self.newest && distance(stream, step, previous, number) == 1 => {
-                self.restart(number);
+            leap if previous != self.newest && distance(stream, step, previous, number) == 1 => {
+                self.restart(number, leap);
             }
             _ => {}
         }
@@ -89,16 +93,26 @@ impl Sequence {
     }
 
     #[inline(always)]
-    fn restart(&mut self, number: u64) {
+    fn restart(&mut self, number: u64, leap: i64) {
+        self.seen_ahead = i64::from(self.seen_ahead).saturating_sub(leap).try_into().unwrap_or(0);
         (self.newest, self.holes, self.position) = (number, 0, self.position + 1);
         (self.previous_rise, self.learned_step) = (0, 0);
+    }
+
+    /// How many frames a leap of `ahead` goes beyond those that came before a retransmission.
+    #[inline(always)]
+    fn unseen_of(&mut self, ahead: i64) -> i64 {
+        let beyond = ahead - i64::from(self.seen_ahead);
+        self.seen_ahead = (-beyond).max(0) as u16;
+        if (1..REORDER_WINDOW).contains(&beyond) { beyond } else { ahead }
     }
 
     /// Learns the step, and tells whether it had been another.
     #[inline(always)]
     fn relearns_step(&mut self, rise: i64) -> bool {
-        let rise = rise.max(0) as u32;
+        let rise = rise.max(0) as u16;
         let repeated = core::mem::replace(&mut self.previous_rise, rise) == rise;
+        let rise = u32::from(rise);
         let is_new = repeated && rise.checked_rem(self.learned_step) != Some(0);
         is_new && core::mem::replace(&mut self.learned_step, rise) != 0
     }
@@ -188,6 +202,17 @@ mod tests {
             1,
             "the old gap stays"
         );
+    }
+
+    #[test]
+    fn frames_that_are_sent_again_are_no_loss_nor_is_the_leap_back_from_them() {
+        let after_500 = |more: &[u64]| missing(1 << 32, (0..=500).chain(more.iter().copied()));
+        assert_eq!(after_500(&[400, 401, 402, 403, 501, 502]), 0);
+        assert_eq!(after_500(&[400, 401, 501, 402, 403, 502, 404, 503]), 0, "among new ones");
+        assert_eq!(after_500(&[400, 401, 402, 300, 301, 501]), 0, "ever further back");
+        assert_eq!(after_500(&[400, 401, 402, 504, 506]), 4);
+        assert_eq!(after_500(&[0, 1, 1000]), 998, "a restart, and then an outage");
+        assert_eq!(missing(256, (0..=255).chain([0, 1, 250, 251, 252, 2])), 0);
     }
 
     #[test]
