@@ -54,6 +54,11 @@ fn the_package_has_all_its_parts_and_works() {
     let plan =
         run(&format!("{}/usr/bin/tidegate-plan place {} -k 1", root.display(), links.display()));
     assert!(plan.contains("worst 3 ms; optimal"), "{plan}");
+    let example = root.join("usr/share/doc/tidegate/contrib/controller.toml");
+    assert!(
+        run(&format!("{}/usr/bin/tidegate-controller check {}", root.display(), example.display()))
+            .contains("It is valid")
+    );
     let (binary, unit) =
         (root.join("usr/bin/tidegate"), root.join("lib/systemd/system/tidegate.service"));
     let unit =

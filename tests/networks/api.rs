@@ -1,7 +1,7 @@
 //! The API, the page and the command line.
 
 use serde_json::{Value, json};
-use testbed::{Lab, command};
+use testbed::{Browser, Lab, command};
 
 use crate::{
     rig::*,
@@ -109,7 +109,11 @@ fn off_loopback_it_needs_a_token_and_then_asks_for_it() {
             [200, 401, 401]
         );
     }
-    assert_eq!(status("GET /", ""), 200);
+    let mut page = Browser::open(&lab, "http://localhost:8001/");
+    page.wait_for_text("login", "Token");
+    page.wait_for_text("trouble", "token");
+    page.evaluate(&format!("token.value = '{TOKEN}'; token.dispatchEvent(new Event('input'))"));
+    page.wait_for_text("summary", "c1: 0 switches");
 }
 
 #[test]
@@ -143,39 +147,27 @@ fn each_command_has_an_example_and_fails_with_one_clear_line() {
 }
 
 #[test]
-fn the_page_shows_the_network_and_keeps_names_as_text() {
+fn the_page_follows_the_network_live_and_keeps_names_as_text() {
     let _shared = share();
     let rig = Rig::new(TRIANGLE, "");
+    let mut page = Browser::open(&rig.lab, "http://localhost:8001/");
+    page.wait_for_text("summary", "3 switches, 3 links");
     let (name, mut stream) = ("<img src=x onerror=alert(1)>", arm());
     stream["name"] = name.into();
     assert_eq!(rig.controller.post("streams", &stream).status, 201);
-    rig.controller.wait_for("streams", |streams| streams[0]["state"] == "active");
+    page.wait_for_text("streams", "protected");
+    page.wait_for_text("legend", "Primary, solid: s1 > s2. Backup, dashed: s1 > s3 > s2.");
+    let shapes = "['.switch', '.host', '.link', '.primary', '.backup', 'img'].map(kind => document.querySelectorAll(kind).length)";
+    assert_eq!(page.evaluate(shapes), json!([3, 2, 3, 1, 2, 0]));
+
     let sender = rig.host(1).wire();
     (0..7).for_each(|number| sender.send(&late_frame(number, 900 * MILLI)));
-    rig.controller.wait_for("streams", |streams| streams[0]["counts"]["late"] == 7);
-
-    let page = testbed::wait_for("the page to be drawn", || {
-        Some(testbed::browse(&rig.lab, "http://localhost:8001/", "--dump-dom"))
-            .filter(|page| page.contains("<circle"))
-    });
-    let count = |text: &str| page.matches(text).count();
-    assert_eq!(
-        ["switch", "host", "link", "primary", "backup"]
-            .map(|class| count(&format!(r#"class="{class}""#))),
-        [3, 2, 3, 1, 2],
-        "{page}"
-    );
-    assert!(
-        page.contains("Primary, solid: s1 &gt; s2. Backup, dashed: s1 &gt; s3 &gt; s2."),
-        "{page}"
-    );
-    assert!(page.contains("<td>&lt;img src=x onerror=alert(1)&gt;</td><td>30.0 ms</td><td>0</td><td>7</td><td>0</td><td>9") && count("<img") == 0, "{page}");
-    for file in ["", "page.js", "page.css"] {
-        let text = rig.controller.call(&format!("GET /{file}"), &[], "").body.to_string();
-        assert_eq!(
-            text.matches("//").count(),
-            text.matches("// ").count() + text.matches("//www.w3.org/").count(),
-            "{file} names another site"
-        );
-    }
+    page.wait_for_text("streams", &format!("{name}\t30.0 ms\t0\t7\t0\t9"));
+    page.wait_for_text("events", &format!("{name}: 1 hard at s1:1"));
+    rig.fabric.set_link(1, 2, false);
+    page.wait_for_text("legend", "Primary, solid: s1 > s3 > s2. Backup, dashed: none.");
+    page.wait_for_text("streams", "unprotected");
+    assert_eq!(page.evaluate(shapes), json!([3, 2, 2, 2, 0, 0]));
+    let origins = "[...new Set(performance.getEntriesByType('resource').map(entry => new URL(entry.name).origin))]";
+    assert_eq!(page.evaluate(origins), json!(["http://localhost:8001"]));
 }

@@ -206,11 +206,9 @@ fn any_instance_shows_and_changes_the_whole_network() {
                 })
         });
     }
-    let page = wait_for("the page", || {
-        Some(testbed::browse(&cluster.lab, "http://localhost:8002/", "--dump-dom"))
-            .filter(|page| page.contains("<circle"))
-    });
-    assert!((1..=4).all(|switch| page.contains(&format!(">s{switch} (c"))), "{page}");
+    let mut page = testbed::Browser::open(&cluster.lab, "http://localhost:8002/");
+    (1..=4).for_each(|switch| _ = page.wait_for_text("map", &format!("s{switch} (c")));
+    page.wait_for_text("instances", "c3");
 }
 
 #[test]

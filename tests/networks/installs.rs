@@ -29,6 +29,8 @@ const HOSTS_EACH: u8 = 4;
 /// Sets up so many new flows. Returns how often a frame reached a switch before its rule, by the
 /// packet-ins from the ports between switches.
 fn misses(routing: &str, flows: usize) -> usize {
+    // Beside other tests, the emulated delays come out too long.
+    let _alone = monopolise();
     let lab = Lab::enter();
     let (mut fabric, delays) = (Fabric::default(), Delays::start());
     let mut wire = |switch: usize| {
@@ -118,24 +120,20 @@ fn misses(routing: &str, flows: usize) -> usize {
 
 #[test]
 fn by_the_schedule_no_frame_of_a_thousand_new_flows_reaches_a_switch_before_its_rule() {
-    let _alone = monopolise();
     assert_eq!(misses("", 1000), 0);
 }
 
 #[test]
 fn nor_does_any_on_the_methods_own_cheapest_paths() {
-    let _alone = monopolise();
     assert_eq!(misses("protection = 'none'", 300), 0);
 }
 
 #[test]
 fn nor_with_barriers() {
-    let _shared = share();
     assert_eq!(misses("install = 'barrier'", 300), 0);
 }
 
 #[test]
 fn with_all_rules_sent_at_once_frames_do() {
-    let _shared = share();
     assert!(misses("install = 'at-once'", 1000) > 20);
 }

@@ -71,7 +71,7 @@ fn a_route_is_protected_again_or_said_not_to_be_and_no_change_of_path_loses_a_fr
     rig.fabric.set_link(1, 2, false);
     assert_eq!(expect(&[1, 3, 2], &[1, 4, 5, 2])["protected"], true);
     rig.fabric.set_link(3, 2, false);
-    let bare = expect(&[1, 4, 5, 2], &[1, 4, 5, 2]);
+    let bare = expect(&[1, 4, 5, 2], &[]);
     assert_eq!((&bare["protected"], list(&bare["exposed"]["links"]).len()), (&json!(false), 3));
 
     let (pump, receiver) = pump(&rig.fabric, 1, 2);

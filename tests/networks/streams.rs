@@ -138,7 +138,14 @@ fn a_late_frame_is_published_and_asked_for_again_and_its_senders_lateness_moves_
             .is_some_and(|loss| loss["sequence"] == 41 && loss["reason"] == "hard")
     });
 
-    (42..100).for_each(|number| sender.send(&late_frame(number, MILLI)));
+    // Sent again as it was, it is as late as it was. That has to end.
+    for (late, requests) in [(2, 2), (3, 3), (4, 3)] {
+        sender.send(&late_frame(41, Duration::from_secs(2)));
+        let now = rig.controller.wait_for("streams/arm", |stream| stream["counts"]["late"] == late);
+        assert_eq!(now["counts"]["retransmit_requests"], requests);
+    }
+
+    (42..97).for_each(|number| sender.send(&late_frame(number, MILLI)));
     assert_eq!(
         rig.controller.wait_for("streams/arm", |stream| stream["counts"]["late"] == 59)["moves"],
         0

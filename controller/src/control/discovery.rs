@@ -43,7 +43,8 @@ impl Discovery {
 impl Controller {
     /// Sends an echo request, and as its master LLDP out of every port.
     pub(super) fn probe(&mut self, dpid: Dpid) {
-        let (now, patience, settle) = (self.now, self.patience(), self.config.settle);
+        // A switch that has lost its master gets another before its links are given up.
+        let (now, patience, settle) = (self.now, 2 * self.patience(), self.config.settle);
         let Some(channel) = self.channels.get_mut(dpid) else { return };
         // A new port's link should be found, and its delay known, before it has settled.
         let is_new = channel

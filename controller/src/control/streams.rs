@@ -1,6 +1,6 @@
 //! What is done about a stream's losses. Every instance hears of each, and does its own part.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, ops::RangeInclusive, time::Duration};
 
 use openflow::{
     Experimenter, Field,
@@ -20,6 +20,9 @@ use crate::{
 
 /// In seconds. However often a stream is moved, it waits no longer than this before the next time.
 const LONGEST_HOLD: f64 = 300.0;
+/// A number is asked for so often within [`REQUESTS_KEPT_FOR`], after which it may have wrapped.
+const MOST_REQUESTS: usize = 3;
+const REQUESTS_KEPT_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -61,6 +64,23 @@ pub struct Watch {
     /// Until then, a gap may have been there before the first switch.
     #[serde(skip)]
     sender_trouble: Time,
+    #[serde(skip)]
+    requested: VecDeque<(Time, RangeInclusive<u64>)>,
+}
+
+impl Watch {
+    /// A frame that is sent again with its old time is late again, and would go round for ever.
+    fn may_request(&mut self, loss: &Loss, now: Time) -> bool {
+        let Some(sequence) = loss.sequence else { return true };
+        let last = sequence.saturating_sub((loss.reason == Reason::Missing).into());
+        while self.requested.pop_front_if(|(at, _)| now > *at + REQUESTS_KEPT_FOR).is_some() {}
+        let before = self.requested.iter().filter(|(_, numbers)| numbers.contains(&last)).count();
+        if before < MOST_REQUESTS {
+            let first = last.saturating_sub(loss.count.saturating_sub(1));
+            self.requested.push_back((now, first..=last));
+        }
+        before < MOST_REQUESTS
+    }
 }
 
 fn ours(name: &str) -> Option<Name> {
@@ -164,7 +184,11 @@ impl Controller {
         let Some((mac, at)) = self.host_with(to.ip()).map(|(mac, host)| (mac, host.at)) else {
             return self.search_for(to.ip());
         };
-        self.streams.entry(flow.name.clone()).or_default().retransmit_requests += 1;
+        let watch = self.streams.entry(flow.name.clone()).or_default();
+        if !watch.may_request(loss, self.now) {
+            return;
+        }
+        watch.retransmit_requests += 1;
         if let Some(channel) =
             self.channels.get_mut(at.switch).filter(|channel| channel.is_serving())
         {

@@ -134,7 +134,7 @@ impl Controller {
         }
     }
 
-    /// How long a switch or a link may be silent.
+    /// How long a switch may be silent.
     pub(super) fn patience(&self) -> Duration {
         (5 * self.config.probe).max(Duration::from_secs(2))
     }

@@ -5,6 +5,7 @@
 //!
 //! What goes wrong here panics, as fits a test.
 
+mod browser;
 mod controller;
 pub mod emulated;
 mod etcd;
@@ -28,6 +29,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use browser::Browser;
 pub use controller::{Controller, Listener};
 pub use etcd::Etcd;
 pub use fabric::Fabric;
@@ -35,7 +37,7 @@ pub use frame::Frame;
 pub use instance::{Feed, Instance, Reply};
 pub use lab::{Host, Lab};
 use nix::time::{ClockId, clock_gettime};
-pub use process::{Process, browse, command, run};
+pub use process::{Process, command, run};
 pub use pump::{Arrival, Pump};
 pub use switch::Switch;
 pub use wire::Wire;

@@ -133,13 +133,3 @@ impl Drop for Process {
         }
     }
 }
-
-/// Has headless Chromium load `url` and carry out `action`, such as `--dump-dom`. Returns its output.
-pub fn browse(lab: &crate::Lab, url: &str, action: &str) -> String {
-    // It may not sandbox itself as root. The event feed never lets the page finish loading.
-    let flags = "--headless --no-sandbox --disable-gpu --disable-background-networking --no-proxy-server --timeout=4000";
-    run(&format!(
-        "chromium {flags} --user-data-dir={}/chromium {action} {url}",
-        lab.dir().display()
-    ))
-}
