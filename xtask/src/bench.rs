@@ -11,7 +11,9 @@ use crate::{
 };
 
 const PEERS: &[Tool] = &[
+    ("etcd", "etcd-server"),
     ("iperf3", "iperf3"),
+    ("osken-manager", "python3-os-ken"),
     ("ovs-vsctl", "openvswitch-switch"),
     ("ping", "iputils-ping"),
     ("trafgen", "netsniff-ng"),

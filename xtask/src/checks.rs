@@ -9,11 +9,15 @@ use crate::{
     shell::{cargo, is_root, run, target_dir, workspace},
 };
 
-/// The real programs that the tests set against the switch.
+/// The real programs that the tests set against ours.
 const PEERS: &[Tool] = &[
+    ("chromium", "chromium"),
+    ("etcd", "etcd-server"),
+    ("etcdctl", "etcd-client"),
     ("iperf", "iperf"),
     ("iperf3", "iperf3"),
     ("mn", "mininet"),
+    ("nft", "nftables"),
     ("openssl", "openssl"),
     ("osken-manager", "python3-os-ken"),
     ("ovs-ofctl", "openvswitch-common"),

@@ -57,12 +57,18 @@ enum Task {
         #[arg(allow_hyphen_values = true)]
         arguments: Vec<String>,
     },
-    /// Show the guard at work on a congested link, in namespaces
+    /// Show the guard and the controller at work on congested links, in namespaces
     #[command(after_help = "Example:\n  cargo xtask demo")]
     Demo {
         /// Use this `tidegate`, and build nothing; needs root
         #[arg(long, value_name = "FILE")]
         binary: Option<PathBuf>,
+        /// Leave the controller out, which takes some minutes to build
+        #[arg(long)]
+        switch_only: bool,
+        /// Save a picture of the controller's page; needs Chromium
+        #[arg(long, value_name = "FILE", conflicts_with = "switch_only")]
+        screenshot: Option<PathBuf>,
     },
 }
 
@@ -70,7 +76,15 @@ enum Task {
 fn build() -> Result<PathBuf> {
     build_switch(&[])?;
     setup::ensure_build_tools()?;
-    run(cargo().args(["build", "--release", "--locked", "--package", "planner"]))?;
+    run(cargo().args([
+        "build",
+        "--release",
+        "--locked",
+        "--package",
+        "planner",
+        "--package",
+        "controller",
+    ]))?;
     Ok(target_dir().join("release"))
 }
 
@@ -91,11 +105,18 @@ fn execute(task: Task) -> Result<()> {
         Task::InstallTest => package::install_test(),
         Task::Fuzz { seconds } => checks::fuzz(seconds),
         Task::Lint => checks::lint(),
-        Task::Demo { binary: Some(binary) } => demo::run(&binary),
-        Task::Demo { binary: None } => {
-            setup::ensure_tools(setup::NETWORK_TOOLS)?;
-            let binary = build_switch(&[])?;
-            shell::exec(as_root(env::current_exe()?).args(["demo", "--binary"]).arg(binary))
+        Task::Demo { binary: Some(binary), switch_only, screenshot } => {
+            demo::run(&binary, switch_only, screenshot.as_deref())
+        }
+        Task::Demo { binary: None, switch_only, .. } => {
+            setup::ensure_tools(&[setup::NETWORK_TOOLS, &[("ping", "iputils-ping")]].concat())?;
+            let binary = if switch_only { build_switch(&[])? } else { build()?.join("tidegate") };
+            shell::exec(
+                as_root(env::current_exe()?)
+                    .args(env::args_os().skip(1))
+                    .arg("--binary")
+                    .arg(binary),
+            )
         }
     }
 }

@@ -16,7 +16,7 @@ use crate::{
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-const COMMANDS: [&str; 2] = ["tidegate", "tidegate-plan"];
+const COMMANDS: [&str; 3] = ["tidegate", "tidegate-controller", "tidegate-plan"];
 
 /// Where files of the repository go, and their modes.
 const FILES: [(&str, &str, u32); 6] = [
@@ -59,7 +59,7 @@ pub fn package() -> Result<PathBuf> {
         )?;
     }
     let copyright = "Tidegate is under the MIT or the Apache-2.0 licence, as you choose. Its eBPF programs\n\
-         are under MIT or GPL-2.0. Those two are in /usr/share/common-licenses. The planner holds\n\
+         are under MIT or GPL-2.0. Those two are in /usr/share/common-licenses. Two commands hold\n\
         the solver HiGHS, which is under the MIT licence too.\n\n";
     write(
         "usr/share/doc/tidegate/copyright",

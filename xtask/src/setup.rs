@@ -17,9 +17,15 @@ pub type Tool = (&'static str, &'static str);
 
 pub const NETWORK_TOOLS: &[Tool] = &[("ip", "iproute2"), ("ethtool", "ethtool")];
 
-/// HiGHS and the fuzz targets' library are C++. The bindings to HiGHS are made with libclang.
-const CPP_TOOLS: &[Tool] =
-    &[("c++", "g++"), ("ccache", "ccache"), ("cmake", "cmake"), ("make", "make")];
+/// HiGHS and the fuzz targets' library are C++, and etcd's client is made from its protocol's files.
+const BUILD_TOOLS: &[Tool] = &[
+    ("c++", "g++"),
+    ("ccache", "ccache"),
+    ("cmake", "cmake"),
+    ("make", "make"),
+    ("protoc", "protobuf-compiler"),
+    ("/usr/include/google/protobuf/descriptor.proto", "libprotobuf-dev"),
+];
 
 const LINKER_VERSION: &str = "0.13.0";
 const LLVM: &str = "/usr/lib/llvm-22";
@@ -61,7 +67,8 @@ pub fn ensure_tools(tools: &[Tool]) -> Result<()> {
 
 /// Sees to it that the crates beside the switch can be built.
 pub fn ensure_build_tools() -> Result<()> {
-    ensure_tools(CPP_TOOLS)?;
+    ensure_tools(BUILD_TOOLS)?;
+    // The bindings to HiGHS are made with this.
     let libraries = output(Command::new("/sbin/ldconfig").arg("-p"))?;
     let has_libclang =
         libraries.lines().any(|line| line.contains("libclang") && !line.contains("libclang-cpp"));

@@ -6,6 +6,8 @@ mod audit;
 mod chart;
 mod cost;
 mod egress;
+mod emulation;
+mod failover;
 mod footprint;
 mod forwarding;
 mod network;
@@ -13,6 +15,7 @@ mod paper;
 mod pipelines;
 mod placement;
 mod report;
+mod setups;
 
 use std::{
     fs,
@@ -71,6 +74,16 @@ enum Benchmark {
     Audit,
     /// Exact placement against the textbook model, and against k-medians
     Placement,
+    /// The controller's flow set-ups against os-ken's, and its memory
+    Setups,
+    /// How soon a cluster has a new master
+    Failover,
+}
+
+impl Setup {
+    fn controller(&self) -> PathBuf {
+        self.tidegate.with_file_name("tidegate-controller")
+    }
 }
 
 fn main() -> Result<()> {
@@ -88,6 +101,8 @@ fn main() -> Result<()> {
                 Benchmark::Paper => paper::round(&setup, &mut report),
                 Benchmark::Egress => egress::round(&setup, &mut report),
                 Benchmark::Audit => audit::round(&setup, &mut report),
+                Benchmark::Setups => setups::round(&setup, &mut report),
+                Benchmark::Failover => failover::round(&setup, &mut report),
                 Benchmark::Placement => placement::round(&setup, &mut report),
             }?;
         }

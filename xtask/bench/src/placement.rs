@@ -193,7 +193,7 @@ fn kdl(setup: &Setup, file: &Path, report: &mut Report) -> Result<()> {
         report.add(("Kdl, gap", "%"), name, 100.0 * answer["gap"].as_f64().context("no gap")?);
         largest = largest.max(report.add(("Kdl, peak memory", "MB"), name, peak));
     }
-    report.hold("Kdl, the longest time over the limit", Bound::AtMost(1.02), slowest / KDL_LIMIT);
+    report.hold("Kdl, the longest time over the limit", Bound::AtMost(1.0), slowest / KDL_LIMIT);
     report.hold("Kdl, the most memory in MB", Bound::AtMost(1000.0), largest);
     Ok(())
 }

@@ -24,7 +24,11 @@ pub fn quantile(values: &mut [f64], share: f64) -> f64 {
 impl fmt::Display for Samples {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [median, low, high] = [0.5, 0.0, 1.0].map(|share| three_digits(self.quantile(share)));
-        write!(f, "{median} ({low}–{high})")
+        if self.0.len() == 1 {
+            f.write_str(&median)
+        } else {
+            write!(f, "{median} ({low}–{high})")
+        }
     }
 }
 

@@ -1,0 +1,36 @@
+//! `cargo xtask demo`: first the switch's guard, and then the controller's answer to its reports.
+
+mod guard;
+mod reroute;
+
+use std::{
+    path::Path,
+    sync::{Arc, atomic::AtomicBool},
+};
+
+use anyhow::{Result, ensure};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use crate::shell::is_root;
+
+/// The second part needs the controller beside the `switch`.
+pub fn run(switch: &Path, switch_only: bool, screenshot: Option<&Path>) -> Result<()> {
+    ensure!(is_root(), "the demo makes a network namespace and loads eBPF, so it needs root");
+    let interrupted = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM, SIGHUP] {
+        signal_hook::flag::register(signal, interrupted.clone())?;
+    }
+    let controller = switch.with_file_name("tidegate-controller");
+    let mut outcome = guard::run(switch, interrupted.clone());
+    if outcome.is_ok() && !switch_only {
+        match controller.exists() {
+            true => outcome = reroute::run(switch, &controller, &interrupted, screenshot),
+            false => println!(
+                "\nThe second part is left out, since there is no {}.",
+                controller.display()
+            ),
+        }
+    }
+    println!("\nCleaned up: the switches, their links and the namespaces are gone.");
+    outcome
+}
