@@ -1,6 +1,10 @@
 //! How long a method may search, and how good its answer then is.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::mpsc,
+    thread,
+    time::{Duration, Instant},
+};
 
 use serde::Serialize;
 
@@ -16,6 +20,8 @@ pub(crate) fn is_below(a: f64, b: f64) -> bool {
 #[derive(Clone, Copy, Default)]
 pub struct Budget<'a> {
     deadline: Option<Instant>,
+    /// That of the whole search, of which this may be a share.
+    end: Option<Instant>,
     observer: Option<&'a dyn Fn(Progress)>,
 }
 
@@ -36,7 +42,8 @@ impl<'a> Budget<'a> {
 
     /// Search for `limit` from now. With zero, the answer is that of the quick methods.
     pub fn within(limit: Duration) -> Self {
-        Self { deadline: Instant::now().checked_add(limit), observer: None }
+        let end = Instant::now().checked_add(limit);
+        Self { deadline: end, end, observer: None }
     }
 
     /// Has `observer` told whenever the answer or its bound may have improved.
@@ -46,6 +53,17 @@ impl<'a> Budget<'a> {
 
     pub(crate) fn left(&self) -> Option<Duration> {
         self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()))
+    }
+
+    /// Runs `work`, which cannot be interrupted. At the end of the search it is left to finish alone.
+    pub(crate) fn wait_for<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Option<T> {
+        let Some(end) = self.end else { return Some(work()) };
+        let (sender, outcome) = mpsc::channel();
+        thread::spawn(move || sender.send(work()));
+        outcome.recv_timeout(end.saturating_duration_since(Instant::now())).ok()
     }
 
     pub(crate) fn is_spent(&self) -> bool {
@@ -82,5 +100,18 @@ impl Quality {
             true => Self { optimal: false, bound, gap: 1.0 - bound / value },
             false => Self { optimal: true, bound: value, gap: 0.0 },
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn work_may_outlast_its_share_but_not_the_whole_search() {
+        let share = Budget::within(Duration::from_secs(3600)).share(u32::MAX);
+        assert_eq!(share.wait_for(|| thread::sleep(Duration::from_millis(5))), Some(()));
+        let (_never, endless) = mpsc::channel::<()>();
+        assert_eq!(Budget::within(Duration::from_millis(5)).wait_for(move || endless.recv()), None);
     }
 }

@@ -3,7 +3,7 @@
 //! It is given no solution to start from. Version 1.16 carries one through its presolve wrongly, and
 //! can then call a worse solution optimal.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, time::Duration};
 
 use good_lp::{Constraint, Expression, ProblemVariables, SolverModel, Variable, variable};
 use highs::{HighsModelStatus as Status, HighsSolutionStatus};
@@ -56,6 +56,21 @@ impl Program {
         magnitude: f64,
         budget: Budget,
     ) -> Result<Outcome> {
+        let undecided = Ok(Outcome { values: None, proven: false, bound: 0.0 });
+        if budget.is_spent() {
+            return undecided;
+        }
+        // It looks at the clock only between steps, and a step can take seconds.
+        let limit = budget.left().map(|left| left.mul_f64(0.9));
+        budget.wait_for(move || self.solve(objective, magnitude, limit)).unwrap_or(undecided)
+    }
+
+    fn solve(
+        self,
+        objective: Expression,
+        magnitude: f64,
+        limit: Option<Duration>,
+    ) -> Result<Outcome> {
         let failed = |why: &dyn std::fmt::Debug| Error::Solver(format!("{why:?}"));
         let scale = if magnitude > 0.0 { SCALE / magnitude } else { 1.0 };
         let columns: Vec<_> =
@@ -66,9 +81,8 @@ impl Program {
         model.set_option("threads", 1);
         model.set_option("mip_rel_gap", 0.0);
         model.set_option("mip_feasibility_tolerance", 1e-8);
-        if let Some(left) = budget.left() {
-            // It looks at the clock only between steps, and its answer has yet to be evaluated.
-            model.set_option("time_limit", 0.95 * left.as_secs_f64());
+        if let Some(limit) = limit {
+            model.set_option("time_limit", limit.as_secs_f64());
         }
         let solved = model.try_solve().map_err(|error| failed(&error))?;
         let (proven, bound) = match solved.status() {

@@ -65,15 +65,21 @@ impl Install {
         let mut sends: Vec<_> = path.nodes().zip(steps).collect();
         sends.sort_by(|a, b| a.1.send_at.total_cmp(&b.1.send_at));
 
+        let schedule = sends.iter().map(|&(switch, step)| {
+            json!({
+                "switch": id(&network, switch),
+                "control_delay": control[switch],
+                "late": step.late,
+                "send_at": step.send_at,
+            })
+        });
         let json = json!({
             "path": ids(&network, path.nodes()),
             "unit": unit,
             "cost": cost,
             "delay": delay,
             "wait": wait,
-            "schedule": sends.iter().map(|&(switch, step)| {
-                json!({"switch": id(&network, switch), "control_delay": control[switch], "late": step.late, "send_at": step.send_at})
-            }).collect::<Value>(),
+            "schedule": schedule.collect::<Value>(),
             "shortest": {"path": ids(&network, shortest.path.nodes()), "delay": shortest.delay, "cost": shortest.cost},
         });
         let track = |name: &str, colour, schedule: &Schedule| Track {
@@ -94,7 +100,10 @@ impl Install {
         };
         self.output.give(&network, json, &map, || {
             let [cost, delay, wait] = [*cost, *delay, *wait].map(figure);
-            print(format_args!("{}\nCost {cost} {unit}, of which {delay} on the links and {wait} waiting for late rules", chain(&network, path)))?;
+            print(chain(&network, path))?;
+            print(format_args!(
+                "Cost {cost} {unit}, of which {delay} on the links and {wait} waiting for late rules"
+            ))?;
             let rows = sends.iter().map(|&(switch, step)| [figure(step.send_at), network.node(switch).name(), figure(control[switch]), figure(step.late)]);
             print_table(["Send at", "To switch", "Control delay", "Else late by"], rows)?;
             match is_shortest {

@@ -32,7 +32,8 @@ impl TimeLimit {
         thread::scope(|scope| {
             scope.spawn(|| show(receiver, self.time_limit));
             let observer = move |progress| _ = sender.send(progress);
-            search(Budget::within(self.time_limit).observed(&observer))
+            // The rest is for reading the files and for working the answer out.
+            search(Budget::within(self.time_limit.mul_f64(0.97)).observed(&observer))
         })
     }
 }
