@@ -72,7 +72,8 @@ fn read_windows(table: &Table<'_>, hard_key: &str, guard: &mut Stream) -> Result
             if guard.is(Timing::Untimed) {
                 return Err(value.fault(match table.get("sent") {
                     None => "a window needs a send time; add `sent = { from = \"payload\", offset = 0 }`",
-                    Some(_) => "this protocol carries no send time; use `silence`, or take the time from a \"stamp\" or a \"cycle\"",
+                    Some(_) => "this protocol carries no send time; use `silence`, \
+                            or take the time from a \"stamp\" or a \"cycle\"",
                 }));
             }
             let window = value.parse(if key == "release" { units::short_duration } else { units::duration })?;

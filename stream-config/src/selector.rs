@@ -118,7 +118,10 @@ impl Selector {
         if self.fields.get(oxm.field) != Some(&oxm)
             || not_ip && self.fields.get(Field::IpProto).is_some()
         {
-            return Err(cause.fault("no frame has this together with the stream's protocol, eth_type or other addresses; remove one"));
+            return Err(cause.fault(
+                "no frame has this together with the stream's protocol, \
+                 eth_type or other addresses; remove one",
+            ));
         }
         Ok(())
     }

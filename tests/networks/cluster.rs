@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use serde_json::{Value, json};
+use serde_json::Value;
 use testbed::{Etcd, Fabric, Instance, Lab, Switch, command, run, wait_for, wait_until};
 
 use crate::{
@@ -157,25 +157,40 @@ fn so_is_one_that_is_cut_off_from_everything_or_only_from_its_switches() {
 fn the_loss_of_an_etcd_member_and_then_of_the_quorum_loses_no_frame() {
     let _shared = share();
     ring().loses_nothing(|cluster| {
-        let flow = |port: u16| json!({"name": port.to_string(), "from": "10.0.0.1", "to": "10.0.0.2", "match": {"udp_dst": port}});
+        let flow = |port| udp_flow(port, "1Mbit");
         cluster.etcd.members[0].signal(nix::sys::signal::SIGKILL);
         // A write whose answer was lost may have been stored.
-        wait_until("a write", || [201, 409].contains(&cluster.instances[0].post("flows", &flow(1)).status));
+        wait_until("a write", || {
+            [201, 409].contains(&cluster.instances[0].post("flows", &flow(1)).status)
+        });
         cluster.wait_until_whole();
 
         cluster.etcd.members[1].signal(nix::sys::signal::SIGKILL);
-        cluster.instances.iter().for_each(|instance| _ = instance.wait_for("cluster", |view| view["etcd"] == false));
+        cluster
+            .instances
+            .iter()
+            .for_each(|instance| _ = instance.wait_for("cluster", |view| view["etcd"] == false));
         let masters = cluster.wait_for_masters(|_| true);
         let refusal = cluster.instances[2].post("flows", &flow(2));
-        assert!(refusal.status == 503 && refusal.body["error"].as_str().unwrap().starts_with("etcd cannot be reached"), "{refusal:?}");
+        assert!(
+            refusal.status == 503
+                && refusal.body["error"].as_str().unwrap().starts_with("etcd cannot be reached"),
+            "{refusal:?}"
+        );
         cluster.sets_up_a_new_flow();
         assert_eq!(cluster.masters(), Some(masters));
 
         cluster.etcd.members[1] = Etcd::member(&cluster.lab, 2, 3);
-        wait_until("a write", || [201, 409].contains(&cluster.instances[2].post("flows", &flow(2)).status));
+        wait_until("a write", || {
+            [201, 409].contains(&cluster.instances[2].post("flows", &flow(2)).status)
+        });
         // What was set up meanwhile has been stored since.
         let newcomer = start(&cluster.lab, 4, SPREAD, &cluster.etcd.flags(2));
-        newcomer.wait_for("routes", |routes| list(routes).iter().any(|route| route["id"] == "hosts/02:00:00:00:00:03/02:00:00:00:00:02"));
+        newcomer.wait_for("routes", |routes| {
+            list(routes)
+                .iter()
+                .any(|route| route["id"] == "hosts/02:00:00:00:00:03/02:00:00:00:00:02")
+        });
     });
 }
 
@@ -217,9 +232,8 @@ fn two_instances_never_admit_flows_to_the_same_capacity() {
     let cluster = Cluster::new("h1-s1 h2-s2 s1-s2", "[[port]]\nat = 's1:2'\ncapacity = '10Mbit'");
     wait_for_ping(&cluster.fabric.hosts[&1], "10.0.0.2");
     cluster.instances.iter().for_each(|instance| _ = wait_for_route(instance, 2, 1, |_| true));
-    let declare = |port: usize| {
-        cluster.instances[port % 3].post("flows", &json!({"name": port.to_string(), "from": "10.0.0.1", "to": "10.0.0.2", "match": {"udp_dst": port}, "rate": "3Mbit"})).status
-    };
+    let declare =
+        |port: usize| cluster.instances[port % 3].post("flows", &udp_flow(port, "3Mbit")).status;
     let mut statuses = std::thread::scope(|scope| {
         [1, 2, 3, 4, 5, 6]
             .map(|port| scope.spawn(move || declare(port)))

@@ -347,7 +347,14 @@ fn a_bad_peer_is_refused_and_named_and_the_others_are_unaffected() {
         let _impostor = impostor(&lab, certificate, calls, &bytes);
         controllers[0].process.wait_for_log(complaint);
     }
-    let theft = json!({"type": "reserve", "journey": 1, "source": "10.2.0.21", "destination": "10.1.0.11", "rate": 0, "entry": format!("{}:2", dpid(11))});
+    let theft = json!({
+        "type": "reserve",
+        "journey": 1,
+        "source": "10.2.0.21",
+        "destination": "10.1.0.11",
+        "rate": 0,
+        "entry": format!("{}:2", dpid(11)),
+    });
     impostor(&lab, "D3", true, &framed(&[hello(1), theft]))
         .wait_for_log("the source is not within the sender's prefixes");
 

@@ -98,9 +98,7 @@ fn declared_flows_are_admitted_against_the_links_capacities() {
     let _shared = share();
     let rig = Rig::new(RING, &capacities(&[("s1:2", "10Mbit"), ("s1:3", "16Mbit")]));
     wait_for_ping(rig.host(1), "10.0.0.2");
-    let declare = |port: u16, rate: &str| {
-        rig.controller.post("flows", &json!({"name": port.to_string(), "from": "10.0.0.1", "to": "10.0.0.2", "match": {"udp_dst": port}, "rate": rate}))
-    };
+    let declare = |port, rate: &str| rig.controller.post("flows", &udp_flow(port, rate));
     assert_eq!(declare(1, "8Mbit").body["route"]["protected"], true);
     // Only one way has room for this, and then neither for the next.
     let bare = declare(2, "6Mbit").body;
@@ -129,7 +127,14 @@ fn a_multipath_flow_is_split_by_a_select_group_and_falls_back_to_its_backup() {
     let _shared = share();
     let config = capacities(&[("s1:2", "6Mbit"), ("s1:3", "6Mbit"), ("s1:4", "10Mbit")]);
     let rig = Rig::new("h1-s1 h2-s2 s1-s3 s3-s2 s1-s4 s4-s2 s1-s5 s5-s6 s6-s2", &config);
-    let flow = json!({"name": "wide", "from": "10.0.0.1", "to": "10.0.0.2", "rate": "10Mbit", "multipath": true, "protection": "node"});
+    let flow = json!({
+        "name": "wide",
+        "from": "10.0.0.1",
+        "to": "10.0.0.2",
+        "rate": "10Mbit",
+        "multipath": true,
+        "protection": "node",
+    });
     assert_eq!(rig.controller.post("flows", &flow).status, 201);
     let route =
         rig.controller.wait_for("flows/wide", |flow| flow["state"] == "active")["route"].take();

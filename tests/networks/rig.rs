@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use testbed::{Fabric, Frame, Host, Instance, Lab, Pump, Switch, Wire, frame::mac, wait_until};
 
 pub const CONTROLLER: &str = env!("CARGO_BIN_EXE_tidegate-controller");
@@ -37,6 +37,17 @@ pub fn tidegate() -> PathBuf {
 
 pub fn start(lab: &Lab, number: u16, config: &str, arguments: &str) -> Instance {
     Instance::start(lab, CONTROLLER.as_ref(), number, config, arguments)
+}
+
+/// A declaration of the UDP from the first host to this port of the second.
+pub fn udp_flow(port: usize, rate: &str) -> Value {
+    json!({
+        "name": port.to_string(),
+        "from": "10.0.0.1",
+        "to": "10.0.0.2",
+        "match": {"udp_dst": port},
+        "rate": rate,
+    })
 }
 
 /// A controller that runs alone, and its network.

@@ -66,6 +66,7 @@ pub struct Table {
     pub flows: usize,
 }
 
+/// Another build may hash otherwise. It then replaces each rule in place, which loses no frame.
 fn hash(value: impl Hash) -> u64 {
     BuildHasherDefault::<DefaultHasher>::new().hash_one(value)
 }

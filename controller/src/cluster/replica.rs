@@ -116,7 +116,10 @@ impl Replica {
 
     /// The hints for which `is_overdue` holds, given their author and their time.
     pub fn hints(&self, is_overdue: impl Fn(&Name, Time) -> bool) -> Vec<(Entry, Option<Fence>)> {
-        let overdue = self.pending.iter().filter(|(_, pending)| matches!(&pending.origin, Origin::Hint(author, since) if is_overdue(author, *since)));
+        let overdue = self.pending.iter().filter(|(_, pending)| match &pending.origin {
+            Origin::Hint(author, since) => is_overdue(author, *since),
+            _ => false,
+        });
         overdue
             .map(|(key, pending)| ((key.clone(), pending.value.clone()), pending.fence))
             .collect()

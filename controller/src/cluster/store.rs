@@ -104,7 +104,8 @@ impl Controller {
             let (prefix, format) =
                 (&self.config.cluster.prefix, theirs.value.as_deref().unwrap_or_default());
             let why = format!(
-                "etcd has a cluster of format {format} under {prefix}, and this version reads format {FORMAT}; nothing was changed"
+                "etcd has a cluster of format {format} under {prefix}, \
+                 and this version reads format {FORMAT}; nothing was changed"
             );
             return self.output(control::Output::Fatal(why));
         }

@@ -232,7 +232,10 @@ impl Declaration {
             .iter()
             .all(|&field| fields.get(field).is_none())
         {
-            return Err(culprit.fault("it would catch frames for other hosts; give `match` an eth_dst, ipv4_dst or ipv6_dst"));
+            return Err(culprit.fault(
+                "it would catch frames for other hosts; \
+                 give `match` an eth_dst, ipv4_dst or ipv6_dst",
+            ));
         }
         fields.validate().map_err(|_| {
             culprit.fault(
@@ -285,7 +288,10 @@ impl Declaration {
     }
 
     pub fn check_domain(&self, domain: Option<&Domain>) -> Parsed<()> {
-        let is_foreign = |end: &End| matches!((end, domain), (&End::Address(address), Some(domain)) if domain.peer_of(address).is_some());
+        let is_foreign = |end: &End| match (end, domain) {
+            (&End::Address(address), Some(domain)) => domain.peer_of(address).is_some(),
+            _ => false,
+        };
         let is_plain = |(from, to)| {
             domain.is_some_and(|domain| domain.owns(from))
                 && self.fields == with_address(from, to)
@@ -296,7 +302,9 @@ impl Declaration {
         if is_foreign(&self.from) {
             Err("from: it is in another domain; declare the flow there".into())
         } else if is_foreign(&self.to) && !self.abroad(domain).is_some_and(is_plain) {
-            Err("to: a flow to another domain has only a name, a rate, and two IP addresses, of which the first is ours".into())
+            Err("to: a flow to another domain has only a name, a rate, and two IP addresses, \
+                 of which the first is ours"
+                .into())
         } else {
             Ok(())
         }

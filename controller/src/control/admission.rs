@@ -93,11 +93,14 @@ pub struct Admissions {
 
 impl Admissions {
     pub fn is_about(&self, id: &RouteId) -> bool {
-        matches!((self.queue.front(), id), (Some((Request::Declare { flow, .. }, ..)), RouteId::Flow(name)) if flow.name == *name)
+        let Some((Request::Declare { flow, .. }, ..)) = self.queue.front() else { return false };
+        matches!(id, RouteId::Flow(name) if flow.name == *name)
     }
 }
 
 const NO_STORE: &str = "etcd cannot be reached, so nothing can be changed; traffic flows as before";
+const NO_ANSWER: &str =
+    "etcd did not answer, so the change may or may not be stored; look again once it is back";
 
 impl Controller {
     pub(super) fn declare_configured(&mut self) {
@@ -173,7 +176,7 @@ impl Controller {
                     .front()
                     .is_some_and(|(_, client, _)| *client != Client::Config) =>
             {
-                self.conclude(Err(Refusal::Unavailable("etcd did not answer, so the change may or may not be stored; look again once it is back".into())));
+                self.conclude(Err(Refusal::Unavailable(NO_ANSWER.into())));
             }
             _ => self.admissions.progress = Progress::Waiting,
         }

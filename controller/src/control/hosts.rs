@@ -37,7 +37,10 @@ impl Controller {
             || known.is_none() && self.state.hosts.len() >= MAX_HOSTS
         {
             let port = format!("{} port {}", self.state.switch_name(at.switch), at.number);
-            self.warn(format!("ignoring new hosts at {port}: there is room for {MAX_HOSTS_ON_PORT} on a port, and {MAX_HOSTS} in all"));
+            self.warn(format!(
+                "ignoring new hosts at {port}: there is room for {MAX_HOSTS_ON_PORT} on a port, \
+                 and {MAX_HOSTS} in all"
+            ));
             return false;
         }
         let mut addresses = known.map(|host| host.addresses.clone()).unwrap_or_default();

@@ -74,7 +74,10 @@ impl Installs {
     }
 
     pub fn is_held_back(&self, id: &RouteId, switch: Dpid) -> bool {
-        matches!(self.jobs.get(id), Some(Job { phase: Phase::Scheduled(sends), .. }) if sends.iter().any(|&(_, other)| other == switch))
+        let Some(Job { phase: Phase::Scheduled(sends), .. }) = self.jobs.get(id) else {
+            return false;
+        };
+        sends.iter().any(|&(_, other)| other == switch)
     }
 
     /// Returns whether the route is being installed.
@@ -266,7 +269,9 @@ impl Controller {
             self.installs.is_confirming(id).then(|| self.finish(id));
             return;
         };
-        if matches!(self.installs.jobs.get(id).map(|job| &job.phase), Some(Phase::Confirming { serial, .. } | Phase::Lingering { serial }) if *serial == route.serial)
+        if let Some(Phase::Confirming { serial, .. } | Phase::Lingering { serial }) =
+            self.installs.jobs.get(id).map(|job| &job.phase)
+            && *serial == route.serial
         {
             return;
         }

@@ -63,8 +63,16 @@ impl Controller {
 
     pub fn view_topology(&self) -> Value {
         let switches = self.state.switches.iter().map(|(&dpid, switch)| {
-            let ports = switch.ports.iter().map(|(&number, port)| json!({"number": number, "name": port.name, "role": self.topology.role(dpid.port(number))}));
-            let master = self.state.masters.get(&dpid).map(|master| &master.instance).or((!self.cluster.is_on).then_some(&self.name));
+            let ports = switch.ports.iter().map(|(&number, port)| {
+                let role = self.topology.role(dpid.port(number));
+                json!({"number": number, "name": port.name, "role": role})
+            });
+            let master = self
+                .state
+                .masters
+                .get(&dpid)
+                .map(|master| &master.instance)
+                .or((!self.cluster.is_on).then_some(&self.name));
             json!({
                 "dpid": dpid,
                 "name": switch.name,
@@ -90,7 +98,11 @@ impl Controller {
             .hosts
             .iter()
             .map(|(mac, host)| json!({"mac": mac, "at": host.at, "addresses": host.addresses}));
-        json!({"switches": switches.collect::<Value>(), "links": links.collect::<Value>(), "hosts": hosts.collect::<Value>()})
+        json!({
+            "switches": switches.collect::<Value>(),
+            "links": links.collect::<Value>(),
+            "hosts": hosts.collect::<Value>(),
+        })
     }
 
     fn view_route(&self, id: &RouteId, route: &Route) -> Value {

@@ -8,14 +8,15 @@ mod journeys;
 pub mod messages;
 mod summary;
 mod transit;
+mod trips;
 
 use std::{collections::BTreeMap, net::IpAddr, time::Duration};
 
 use serde_json::{Value, json};
 
 use self::{
-    journeys::Trip,
     messages::{Message, Summary},
+    trips::Trip,
 };
 use crate::{
     Time,
@@ -238,12 +239,38 @@ impl Controller {
         };
         let peers = domain.peers.iter().map(|peer| {
             let summary = self.domains.summaries.get(&peer.name);
-            json!({"name": peer.name, "connected": summary.is_some(), "problem": self.domains.problems.get(&peer.name), "summary": summary})
+            json!({
+                "name": peer.name,
+                "connected": summary.is_some(),
+                "problem": self.domains.problems.get(&peer.name),
+                "summary": summary,
+            })
         });
-        let journeys =
-            self.state.journeys.iter().filter(|(id, _)| self.state.legs.contains_key(id));
-        let journeys = journeys.map(|(id, journey)| json!({"id": id, "source": journey.source, "destination": journey.destination, "flow": journey.flow, "stops": journey.stops}));
-        let legs = self.state.legs.iter().map(|(id, leg)| json!({"id": id, "source": leg.source, "destination": leg.destination, "entry": leg.entry, "exit": leg.exit, "rate": leg.rate}));
-        json!({"name": domain.name, "summary": self.domains.own, "peers": peers.collect::<Value>(), "journeys": journeys.collect::<Value>(), "legs": legs.collect::<Value>()})
+        let journeys = self.active_journeys().map(|(id, journey)| {
+            json!({
+                "id": id,
+                "source": journey.source,
+                "destination": journey.destination,
+                "flow": journey.flow,
+                "stops": journey.stops,
+            })
+        });
+        let legs = self.state.legs.iter().map(|(id, leg)| {
+            json!({
+                "id": id,
+                "source": leg.source,
+                "destination": leg.destination,
+                "entry": leg.entry,
+                "exit": leg.exit,
+                "rate": leg.rate,
+            })
+        });
+        json!({
+            "name": domain.name,
+            "summary": self.domains.own,
+            "peers": peers.collect::<Value>(),
+            "journeys": journeys.collect::<Value>(),
+            "legs": legs.collect::<Value>(),
+        })
     }
 }

@@ -1,6 +1,10 @@
 //! Our part in the journeys of other domains.
 
-use std::{collections::BTreeSet, net::IpAddr, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
+    time::Duration,
+};
 
 use super::{
     ConnectionId,
@@ -8,7 +12,7 @@ use super::{
 };
 use crate::{
     Time,
-    address::{Name, Port},
+    address::{Dpid, Name, Port},
     control::{
         Controller,
         admission::{Client, Refusal, Request},
@@ -197,10 +201,7 @@ impl Controller {
         }
     }
 
-    pub(super) fn costs_to_borders(
-        &self,
-        address: IpAddr,
-    ) -> std::collections::BTreeMap<crate::address::Dpid, f64> {
+    pub(super) fn costs_to_borders(&self, address: IpAddr) -> BTreeMap<Dpid, f64> {
         let Some((_, host)) = self.host_with(address) else { return Default::default() };
         let switches = self.domains.own.borders.iter().map(|border| border.port.switch);
         switches

@@ -144,7 +144,9 @@ impl Side {
             {}
         };
         tokio::select! {
-            complaint = reading => complaint.into_iter().for_each(|why| self.tell(Input::Refused(peer.to_string(), why))),
+            complaint = reading => if let Some(why) = complaint {
+                self.tell(Input::Refused(peer.to_string(), why));
+            },
             () = writing => {}
         }
         self.shared.addresses(|addresses| addresses.domains.remove(&id));

@@ -195,7 +195,8 @@ impl Store<'_> {
                 Some(holder) if holder.address != self.registration.address => {
                     if !std::mem::replace(&mut has_warned, true) {
                         warn!(
-                            "the instance at {} has the name {name}; waiting for its lease to end, as it will if that was an earlier run",
+                            "the instance at {} has the name {name}; waiting for its lease \
+                             to end, as it will if that was an earlier run",
                             holder.address
                         );
                     }

@@ -75,7 +75,8 @@ impl Browser {
 
     /// The value of an expression in JavaScript; null if it fails.
     pub fn evaluate(&mut self, expression: &str) -> Value {
-        self.call("Runtime.evaluate", json!({"expression": expression, "returnByValue": true}))["result"]["value"].take()
+        let parameters = json!({"expression": expression, "returnByValue": true});
+        self.call("Runtime.evaluate", parameters)["result"]["value"].take()
     }
 
     /// Waits until the text of the element with this `id` holds `text`, and returns all of it.
