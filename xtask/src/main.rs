@@ -110,6 +110,9 @@ fn execute(task: Task) -> Result<()> {
         }
         Task::Demo { binary: None, switch_only, .. } => {
             setup::ensure_tools(&[setup::NETWORK_TOOLS, &[("ping", "iputils-ping")]].concat())?;
+            if !switch_only {
+                setup::ensure_tools(&[("etcd", "etcd-server")])?;
+            }
             let binary = if switch_only { build_switch(&[])? } else { build()?.join("tidegate") };
             shell::exec(
                 as_root(env::current_exe()?)

@@ -1,23 +1,26 @@
 //! The controller hears of a stream's losses, has the frames sent again, and moves the stream.
+//! Then one of its instances dies.
 
 use std::{
     collections::BTreeSet,
     fs,
     net::UdpSocket,
+    panic::{self, AssertUnwindSafe},
     path::Path,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
     time::Duration,
 };
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::SIGKILL;
 use serde_json::Value;
-use testbed::{Browser, Fabric, Frame, Instance, Lab, Pump, Wire, frame::mac};
+use testbed::{Browser, Etcd, Fabric, Frame, Instance, Lab, Pump, Wire, frame::mac};
 
 const CABLES: &str = "h1-s1 h2-s3 h3-s2 h4-s3 s1-s2 s2-s3 s1-s4 s4-s5 s5-s3";
 
 const PICTURE: &str = "
-Now with Tidegate's own controller, on five switches.
+Now with Tidegate's own controller, as a cluster of three instances on etcd, and five switches.
 
    sender ==== s1 ====== s2 == 10 Mbit/s == s3 ==== receiver
                 \\                           /
@@ -70,6 +73,19 @@ fn way(paths: &Value) -> String {
         .join(" > ")
 }
 
+fn first_master(controller: &Instance) -> String {
+    controller.get("topology")["switches"][0]["master"].as_str().unwrap_or("nobody").into()
+}
+
+/// Kills the master of s1, and returns another instance.
+fn kill_master(instances: &[Instance; 3]) -> &Instance {
+    let master = first_master(&instances[0]);
+    let victim = instances.iter().position(|instance| master == format!("c{}", instance.number));
+    let victim = victim.unwrap_or(0);
+    instances[victim].process.signal(SIGKILL);
+    &instances[(victim + 1) % instances.len()]
+}
+
 fn act(title: &str, controller: &Instance, pump: &Pump, interrupted: &AtomicBool) -> Result<()> {
     println!("\n{title}");
     for _ in 0..ROWS_PER_ACT {
@@ -78,8 +94,10 @@ fn act(title: &str, controller: &Instance, pump: &Pump, interrupted: &AtomicBool
         let stream = controller.get("streams/arm");
         let (counts, primary) = (&stream["counts"], way(&stream["route"]["primary"]));
         println!(
-            "   by {primary}: {} late so far, {} requests to the sender",
-            counts["late"], counts["retransmit_requests"]
+            "   by {primary}: {} late so far, {} requests to the sender; s1's master is {}",
+            counts["late"],
+            counts["retransmit_requests"],
+            first_master(controller)
         );
     }
     Ok(())
@@ -93,9 +111,11 @@ pub fn run(
 ) -> Result<()> {
     println!("{PICTURE}\n{CONFIG}");
     let lab = Lab::enter();
-    let (fabric, controller) =
-        (Fabric::new(&lab, CABLES), Instance::start(&lab, controller, 1, CONFIG, ""));
-    let _switches = fabric.start(&lab, switch, |_| controller.target());
+    let (fabric, etcd) = (Fabric::new(&lab, CABLES), Etcd::start(&lab, 1));
+    let instances =
+        [1, 2, 3].map(|number| Instance::start(&lab, controller, number, CONFIG, &etcd.flags(1)));
+    let targets = instances.each_ref().map(Instance::target).join(" ");
+    let (_switches, controller) = (fabric.start(&lab, switch, |_| targets.clone()), &instances[0]);
     controller.wait_for_network(5, 5);
     let route = controller.wait_for("streams/arm", |stream| {
         stream["state"] == "active" && stream["route"]["protected"] == true
@@ -118,40 +138,40 @@ pub fn run(
         (&fabric.hosts[&1], fabric.hosts[&2].wire(), AtomicBool::new(false));
     let (socket, wire) = (sender.inside(|| UdpSocket::bind("10.0.0.1:5002"))?, sender.wire());
     socket.set_read_timeout(Some(50 * PERIOD))?;
-    let (sent, resent) = thread::scope(|scope| {
-        let answering = scope.spawn(|| answer_requests(&socket, &wire, &is_over));
-        let pump = Pump::start(sender.wire(), PERIOD, frame);
-        let acts = act("4. The primary is free.", &controller, &pump, interrupted).and_then(|()| {
-            let _bulk = Pump::start(fabric.hosts[&3].wire(), PERIOD / 3, |_| {
-                Frame::udp(9, [0; 1400]).between(mac(3), mac(4))
-            });
-            act(
-                "5. Two other hosts fill the link from s2 to s3, and go on doing so.",
-                &controller,
-                &pump,
-                interrupted,
-            )
+    let pump = Pump::start(sender.wire(), PERIOD, frame);
+    let mut play = || {
+        act("4. The primary is free.", controller, &pump, interrupted)?;
+        let _bulk = Pump::start(fabric.hosts[&3].wire(), PERIOD / 3, |_| {
+            Frame::udp(9, [0; 1400]).between(mac(3), mac(4))
         });
+        let title = "5. Two other hosts fill the link from s2 to s3, and go on doing so.";
+        act(title, controller, &pump, interrupted)?;
         if let Some((page, file)) = page.as_mut().zip(screenshot) {
             page.wait_for_text("legend", "solid: s1 > s4");
-            fs::write(file, page.screenshot()).unwrap_or_else(|error| {
-                eprintln!("xtask: cannot write {}: {error}", file.display())
-            });
+            fs::write(file, page.screenshot())
+                .with_context(|| format!("cannot write {}", file.display()))?;
         }
-        let sent = pump.stop();
+        let survivor = kill_master(&instances);
+        act("6. The master of s1 is killed.", survivor, &pump, interrupted)?;
+        anyhow::Ok(survivor.get("streams/arm"))
+    };
+    let (stream, resent) = thread::scope(|scope| {
+        let answering = scope.spawn(|| answer_requests(&socket, &wire, &is_over));
+        // A failed check must end the other thread too, or the scope would wait for ever.
+        let stream = panic::catch_unwind(AssertUnwindSafe(&mut play));
         is_over.store(true, Relaxed);
-        acts.map(|()| (sent, answering.join().unwrap_or(0)))
-    })?;
+        (stream.unwrap_or_else(|cause| panic::resume_unwind(cause)), answering.join().unwrap_or(0))
+    });
+    let (stream, sent) = (stream?, pump.stop());
 
     let arrived: BTreeSet<_> =
         Pump::arrivals(&receiver, 100 * PERIOD).iter().map(|arrival| arrival.number).collect();
-    let stream = controller.get("streams/arm");
     println!(
         "\nOf {sent} frames, {} were dropped as late, the sender sent {resent} again, and {} arrived.",
         stream["counts"]["late"],
         arrived.len()
     );
-    ensure!(stream["moves"] == 1, "the stream was not moved once");
+    ensure!(stream["moves"] != 0, "the stream was not moved");
     ensure!((1..sent.into()).contains(&resent), "the sender was asked for no frame, or for all");
     Ok(())
 }
