@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use planner::{Hop, Metric, install};
 
-use super::{Controller, Intent, Output, routing::Split};
+use super::{Controller, Intent, Output};
 use crate::{
     address::{Dpid, Name, Port},
     config::{End, GUARD_PREFIX, Protection, Stream},
@@ -12,6 +12,12 @@ use crate::{
 };
 
 const MAX_CACHED: usize = 50_000;
+
+/// The solver's work on a route of several paths.
+pub enum Split {
+    Running,
+    Done(Option<Segment>),
+}
 
 /// Why there is no route.
 #[derive(Debug)]

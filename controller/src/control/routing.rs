@@ -11,7 +11,10 @@ use std::{
 use bytes::Bytes;
 use planner::Metric;
 
-use super::{Controller, Intent, planning::Unrouted};
+use super::{
+    Controller, Intent,
+    planning::{Split, Unrouted},
+};
 use crate::{
     Time,
     address::{Dpid, Port},
@@ -24,11 +27,6 @@ const TURN: usize = 32;
 const MAX_ROUTES: usize = 200_000;
 /// A route that works is changed only for one that costs less than this share of it.
 const WORTH_A_CHANGE: f64 = 0.9;
-
-pub enum Split {
-    Running,
-    Done(Option<Segment>),
-}
 
 #[derive(Default)]
 pub struct Routing {

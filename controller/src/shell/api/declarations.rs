@@ -6,6 +6,8 @@ use axum::{
     http::StatusCode,
     routing::get,
 };
+use bytes::Bytes;
+use notation::text;
 use serde_json::{Map, Value};
 use tokio::time::timeout;
 
@@ -43,6 +45,20 @@ fn show(shared: &Shared, name: &Name, is_stream: bool) -> Result<Json<Value>, Fa
     view.map(Json).ok_or_else(|| Refusal::Missing(format!("none is named `{name}`")).into())
 }
 
+/// The body may be a file as any editor saves it.
+async fn read_keys(request: HttpRequest) -> Result<Map<String, Value>, Failure> {
+    let (head, body) = request.into_parts();
+    let bytes = Bytes::from_request(HttpRequest::from_parts(head.clone(), body), &())
+        .await
+        .map_err(|rejection| Failure::new(rejection.status(), rejection.body_text()))?;
+    let text = text::decode(&bytes, text::UTF_8)
+        .map_err(|malformed| Failure::new(StatusCode::BAD_REQUEST, malformed.problem))?;
+    let Json(keys) = Json::from_request(HttpRequest::from_parts(head, text.into()), &())
+        .await
+        .map_err(|rejection| Failure::new(rejection.status(), rejection.body_text()))?;
+    Ok(keys)
+}
+
 /// With a `name` from the path, it replaces the one of that name.
 async fn declare(
     shared: Shared,
@@ -50,11 +66,10 @@ async fn declare(
     request: HttpRequest,
     is_stream: bool,
 ) -> Result<(StatusCode, Json<Value>), Failure> {
-    let body = timeout(PATIENCE, Json::<Map<String, Value>>::from_request(request, &())).await;
-    let body =
-        body.map_err(|_| Failure::new(StatusCode::REQUEST_TIMEOUT, "the body did not come"))?;
-    let Json(mut keys) =
-        body.map_err(|rejection| Failure::new(rejection.status(), rejection.body_text()))?;
+    let keys = timeout(PATIENCE, read_keys(request)).await;
+    let mut keys =
+        keys.map_err(|_| Failure::new(StatusCode::REQUEST_TIMEOUT, "the body did not come"))??;
+    keys.retain(|_, value| !value.is_null());
     if let Some(name) = &name
         && keys.insert("name".into(), name.as_str().into()).is_some_and(|given| given != **name)
     {
@@ -71,10 +86,9 @@ async fn declare(
     ))
 }
 
-/// Each `key = value` in TOML. Null is the same as leaving a key out.
+/// Each `key = value` in TOML.
 fn lines(keys: &Map<String, Value>) -> Vec<String> {
     keys.iter()
-        .filter(|(_, value)| !value.is_null())
         .map(|(key, value)| format!("{} = {}", toml(&key.as_str().into()), toml(value)))
         .collect()
 }
@@ -82,10 +96,11 @@ fn lines(keys: &Map<String, Value>) -> Vec<String> {
 fn toml(value: &Value) -> String {
     match value {
         Value::Object(keys) => format!("{{ {} }}", lines(keys).join(", ")),
-        Value::Array(items) => format!(
-            "[{}]",
-            items.iter().filter(|item| !item.is_null()).map(toml).collect::<Vec<_>>().join(", ")
-        ),
+        Value::Array(items) => {
+            format!("[{}]", items.iter().map(toml).collect::<Vec<_>>().join(", "))
+        }
+        // Left out, it would widen a match. So it becomes a value that no key takes.
+        Value::Null => "{}".into(),
         // TOML writes these as JSON does, but for this one character.
         other => other.to_string().replace('\u{7f}', "\\u007f"),
     }
