@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Result, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use crate::shell::is_root;
+use crate::shell::{has_program, is_root};
 
 /// The second part needs the controller beside the `switch`.
 pub fn run(switch: &Path, switch_only: bool, screenshot: Option<&Path>) -> Result<()> {
@@ -23,10 +23,10 @@ pub fn run(switch: &Path, switch_only: bool, screenshot: Option<&Path>) -> Resul
     let controller = switch.with_file_name("tidegate-controller");
     let mut outcome = guard::run(switch, interrupted.clone());
     if outcome.is_ok() && !switch_only {
-        match controller.exists() {
+        match controller.exists() && has_program("etcd") {
             true => outcome = reroute::run(switch, &controller, &interrupted, screenshot),
             false => println!(
-                "\nThe second part is left out, since there is no {}.",
+                "\nThe second part is left out, since it needs etcd and {}.",
                 controller.display()
             ),
         }
