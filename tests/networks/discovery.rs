@@ -94,12 +94,22 @@ fn a_broadcast_reaches_each_host_once_despite_loops_and_a_cut_in_the_tree() {
         wires[0].send(&Frame::other(PLAIN, Pump::payload(0)).between(mac(1), to).bytes());
         wires.each_ref().map(|wire| Pump::arrivals(wire, 200 * MILLI).len())
     };
+    // The API shows a tree a moment before the switches have its rules.
+    let wait_for_tree = || {
+        testbed::wait_until("the tree", || {
+            let copies = copies(BROADCAST);
+            assert!(copies <= [0, 1, 1] && copies[2] <= 1, "{copies:?}");
+            copies == [0, 1, 1]
+        })
+    };
+    wait_for_tree();
     assert_eq!([BROADCAST, [1, 0x0c, 0xcd, 1, 0, 1], mac(77)].map(copies), [[0, 1, 1]; 3]);
     let topology = rig.controller.get("topology");
     let in_tree =
         list(&topology["switches"][0]["ports"]).iter().find(|port| port["role"] == "tree").unwrap();
     run(&format!("ip link set {} down", in_tree["name"].as_str().unwrap()));
     rig.controller.wait_for_network(3, 3);
+    wait_for_tree();
     rig.controller.process.set_paused(true);
     assert_eq!(copies(BROADCAST), [0, 1, 1]);
 }

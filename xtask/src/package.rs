@@ -112,11 +112,13 @@ pub fn install_test() -> Result<()> {
     install
         .args(["install", "--locked", "switch-agent", "--git"])
         .arg(format!("file://{}", repository.display()));
+    let (ours, kept) = (target_dir().join("release/tidegate"), dir.join("ours"));
+    fs::copy(&ours, &kept)?;
     // It shares the libraries that are built already.
     run(install.arg("--root").arg(&dir).arg("--target-dir").arg(target_dir()).current_dir("/"))?;
 
     // It has moved its own build out of the place where ours was.
-    crate::build_switch(&[])?;
+    fs::rename(kept, ours)?;
 
     let mut test = checks::end_to_end()?;
     test.env("TIDEGATE_DEB", package).env("TIDEGATE_FROM_GIT", dir.join("bin/tidegate"));
