@@ -20,7 +20,12 @@ fn a_switch_that_reconnects_is_put_right_and_keeps_what_was_right() {
     let before = rules(&rig.switches[0]);
 
     let mut tamper = rig.switches[0].manage();
-    let victim = tamper.flows().into_iter().find(|flow| flow.priority == 100).unwrap();
+    // The removal of one that can time out is reported, and ends its whole route.
+    let victim = tamper
+        .flows()
+        .into_iter()
+        .find(|flow| flow.priority == 100 && flow.idle_timeout == 0)
+        .unwrap();
     tamper.install([
         FlowMod {
             command: FlowCommand::DeleteStrict,
