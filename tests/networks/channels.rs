@@ -86,6 +86,7 @@ fn a_flood_of_packet_ins_from_one_port_starves_no_other() {
     let _shared = share();
     let rig = Rig::new("h1-s1 h2-s1 h3-s2 h4-s2 s1-s2", "");
     let (flooder, began) = (rig.host(1).wire(), std::time::Instant::now());
+    let bystander = rig.host(4).wire();
     std::thread::scope(|scope| {
         scope.spawn(|| {
             for number in 0..400_000u32 {
@@ -107,6 +108,8 @@ fn a_flood_of_packet_ins_from_one_port_starves_no_other() {
         rig.controller.metric("packet_ins_total") < 4000.0 * (1.0 + began.elapsed().as_secs_f64())
     );
     assert!(rig.controller.get("status")["hosts"].as_u64() <= Some(1024 + 3));
+    let flooded = bystander.drain().iter().filter(|frame| frame[..6] == mac(99)).count() as f64;
+    assert!((1.0..50.0 * (1.0 + began.elapsed().as_secs_f64())).contains(&flooded), "{flooded}");
 }
 
 #[test]

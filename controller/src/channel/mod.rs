@@ -1,5 +1,6 @@
 //! One OpenFlow connection: what its switch has told us, and what it has of ours.
 
+mod allowance;
 mod delay;
 mod encode;
 mod outbox;
@@ -13,6 +14,7 @@ use openflow::{
     port,
 };
 
+use self::allowance::Allowance;
 pub use self::{
     delay::Delay,
     outbox::Outbox,
@@ -65,9 +67,9 @@ pub struct PortWatch {
     /// When LLDP last came in by it.
     pub heard: Time,
     pub delay: Delay,
-    /// The packet-ins that it may still cause, as of `refilled`.
-    pub allowance: f64,
-    pub refilled: Time,
+    pub packet_ins: Allowance,
+    /// Of frames for unknown hosts.
+    pub floods: Allowance,
 }
 
 pub struct Channel {
@@ -215,8 +217,8 @@ impl Channel {
                 up_since: now,
                 heard: now,
                 delay: Delay::default(),
-                allowance: 0.0,
-                refilled: Time::ZERO,
+                packet_ins: Allowance::default(),
+                floods: Allowance::default(),
             };
             self.ports.insert(number, watch);
         }

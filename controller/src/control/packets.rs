@@ -6,12 +6,15 @@ use openflow::{Action, Field, PacketIn, tidegate::LOSS_COOKIE};
 use super::Controller;
 use crate::{
     address::{Dpid, Mac, Port},
-    channel::{Channel, Duty, Owner},
+    channel::{Channel, Duty, Owner, PortWatch},
     frames::{Ethernet, LLDP, neighbours},
     rules::COPY,
     state::RouteId,
     topology::Role,
 };
+
+/// Of a port's packet-ins, so many may be for unknown hosts and still be flooded.
+const FLOOD_SHARE: f64 = 0.05;
 
 impl Controller {
     pub(super) fn handle_packet_in(&mut self, dpid: Dpid, packet: PacketIn) {
@@ -40,7 +43,7 @@ impl Controller {
         let (at, is_lldp) = (dpid.port(number), frame.eth_type == LLDP);
         let role = self.topology.role(at);
         let is_link = matches!(role, Some(Role::Tree | Role::Trunk));
-        if is_fresh && !(is_lldp && is_link) && !self.take_allowance(at) {
+        if is_fresh && !(is_lldp && is_link) && !self.may_send_packet_in(at) {
             self.counts.packet_ins_shed += 1;
             return;
         }
@@ -66,18 +69,19 @@ impl Controller {
     }
 
     /// For a switch without meters. It is twice as lenient as they are, so as not to second-guess them.
-    fn take_allowance(&mut self, at: Port) -> bool {
+    fn may_send_packet_in(&mut self, at: Port) -> bool {
         let (now, rate) = (self.now, 2.0 * f64::from(self.config.packet_in_rate));
-        let Some(port) =
-            self.channels.get_mut(at.switch).and_then(|channel| channel.ports.get_mut(&at.number))
-        else {
-            return false;
-        };
-        port.allowance = rate.min(port.allowance + rate * (now - port.refilled).as_secs_f64());
-        port.refilled = now;
-        let is_allowed = port.allowance >= 1.0;
-        port.allowance -= f64::from(u8::from(is_allowed));
-        is_allowed
+        self.port_watch(at).is_some_and(|port| port.packet_ins.take(rate, now))
+    }
+
+    /// Such a frame comes back from each switch of the tree, through meters that all hosts share.
+    fn may_flood_unknown(&mut self, at: Port) -> bool {
+        let (now, rate) = (self.now, FLOOD_SHARE * f64::from(self.config.packet_in_rate));
+        self.port_watch(at).is_some_and(|port| port.floods.take(rate, now))
+    }
+
+    fn port_watch(&mut self, at: Port) -> Option<&mut PortWatch> {
+        self.channels.get_mut(at.switch)?.ports.get_mut(&at.number)
     }
 
     /// A copy has been forwarded by the switch.
@@ -115,7 +119,8 @@ impl Controller {
             host if self.state.hosts.contains_key(&host) => {
                 self.route_frame(RouteId::Hosts(frame.source, host), at, bytes)
             }
-            _ => self.flood(at, bytes),
+            to if to.is_multicast() || self.may_flood_unknown(at) => self.flood(at, bytes),
+            _ => self.counts.packet_ins_shed += 1,
         }
     }
 
