@@ -149,13 +149,13 @@ fn a_host_is_found_by_both_protocols_and_followed_when_it_moves() {
             .cloned()
             .unwrap()
     };
-    let found = second(&rig.controller.get("topology"));
-    assert!(
+    // The controller's copy may come after the host's answer.
+    rig.controller.wait_for("topology", |topology| {
+        let found = second(topology);
         ["10.0.0.2", "fd00::2"]
             .iter()
-            .all(|address| list(&found["addresses"]).contains(&json!(address))),
-        "{found}"
-    );
+            .all(|address| list(&found["addresses"]).contains(&json!(address)))
+    });
 
     rig.host(2).run("ip link set eth0 down");
     for line in [

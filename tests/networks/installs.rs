@@ -7,7 +7,7 @@ use testbed::{Fabric, Frame, Lab, Pump, Wire, frame::BROADCAST};
 use crate::{delays::Delays, rig::*};
 
 /// What one of the paper's milliseconds becomes, so that the machine's noise is small beside it.
-const UNIT: Duration = Duration::from_millis(10);
+const UNIT: Duration = Duration::from_millis(30);
 const LINKS: [(usize, usize, u32); 13] = [
     (1, 2, 4),
     (1, 4, 5),
@@ -44,7 +44,7 @@ fn misses(routing: &str, flows: usize) -> usize {
         &lab,
         1,
         &format!(
-            "[discovery]\nprobe = '300ms'\n[routing]\nmetric = 'delay'\nmargin = '10ms'\n{routing}"
+            "[discovery]\nprobe = '300ms'\n[routing]\nmetric = 'delay'\nmargin = '30ms'\n{routing}"
         ),
         "",
     );
@@ -54,7 +54,9 @@ fn misses(routing: &str, flows: usize) -> usize {
     });
     controller.wait_for_network(10, 13);
     let is_near = |value: &serde_json::Value, units: u32| {
-        (value.as_f64().unwrap() - (units * UNIT).as_secs_f64() * 1e3).abs() < 3.0
+        let expected = (units * UNIT).as_secs_f64() * 1e3;
+        // A published delay stands until it is off by a twentieth.
+        (value.as_f64().unwrap() - expected).abs() < 3.0 + expected / 20.0
     };
     controller.wait_for("topology", |topology| {
         let is_measured = |link: &serde_json::Value| {
