@@ -141,7 +141,7 @@ impl Controller {
             && (!is_signed || now.abs_diff(probe.sent) > MAX_PROBE_AGE || probe.from == at)
         {
             self.counts.forged_lldp += 1;
-            let port = format!("{} port {}", self.state.switch_name(at.switch), at.number);
+            let port = self.state.port_name(at);
             return self.warn(format!(
                 "ignoring LLDP at {port}, which is forged, replayed, or another controller's"
             ));

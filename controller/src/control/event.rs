@@ -64,8 +64,7 @@ pub enum Event {
 
 impl Controller {
     pub fn publish(&mut self, event: Event) {
-        let name =
-            |port: &Port| format!("{} port {}", self.state.switch_name(port.switch), port.number);
+        let name = |port: &Port| self.state.port_name(*port);
         match &event {
             Event::Link { from, to, up } => info!(
                 "the link from {} to {} is {}",

@@ -36,7 +36,7 @@ impl Controller {
         if !is_in_place && self.index.hosts_at(at).len() >= MAX_HOSTS_ON_PORT
             || known.is_none() && self.state.hosts.len() >= MAX_HOSTS
         {
-            let port = format!("{} port {}", self.state.switch_name(at.switch), at.number);
+            let port = self.state.port_name(at);
             self.warn(format!(
                 "ignoring new hosts at {port}: there is room for {MAX_HOSTS_ON_PORT} on a port, \
                  and {MAX_HOSTS} in all"

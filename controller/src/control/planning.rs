@@ -97,11 +97,7 @@ impl Controller {
         let (Lane::In(port) | Lane::Out(port)) = lane;
         let [room, capacity] = [self.room(lane, replaced), self.topology.capacity(port)]
             .map(|rate| notation::units::show_rate(rate as u64));
-        Unrouted::Full(format!(
-            "{} port {} has {room} of {capacity} to spare",
-            self.state.switch_name(port.switch),
-            port.number
-        ))
+        Unrouted::Full(format!("{} has {room} of {capacity} to spare", self.state.port_name(port)))
     }
 
     fn find_segments(

@@ -229,8 +229,7 @@ impl Controller {
             version.primary_steps().all(|step| step.to != loss.at)
         };
         let Some(version) = route.current.swapped().filter(is_avoided) else {
-            let port =
-                format!("{} port {}", self.state.switch_name(loss.at.switch), loss.at.number);
+            let port = self.state.port_name(loss.at);
             return self.warn(format!(
                 "{} is late at {port}, and has no backup that avoids it",
                 loss.stream

@@ -115,6 +115,11 @@ impl State {
     }
 
     /// For a message.
+    pub fn port_name(&self, port: Port) -> String {
+        format!("{} port {}", self.switch_name(port.switch), port.number)
+    }
+
+    /// For a message.
     pub fn switch_name(&self, dpid: Dpid) -> String {
         match self.switches.get(&dpid).filter(|switch| !switch.name.is_empty()) {
             Some(switch) => format!("{} ({dpid})", switch.name),
