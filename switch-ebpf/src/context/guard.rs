@@ -5,6 +5,8 @@ use switch_common::{
     maps::LossKey,
 };
 
+use crate::clock::MonotonicOffset;
+
 /// A frame of sampled values can hold several control blocks, and so belong to several streams.
 #[repr(C)]
 pub struct Guard {
@@ -27,6 +29,8 @@ pub struct Guard {
     pub is_loss: bool,
     /// Whether the guard drops it, which the first stream decides.
     pub is_dropped: bool,
+    /// It lasts from one frame to the next.
+    pub monotonic: MonotonicOffset,
 }
 
 impl Guard {

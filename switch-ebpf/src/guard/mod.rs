@@ -10,9 +10,7 @@ mod identify;
 mod loss;
 
 use switch_common::{
-    guard::{
-        Arrival, Clock, Delays, MAX_CONTROL_BLOCKS, Stream, Timing, Verdict, Windows, wire_time,
-    },
+    guard::{Arrival, Delays, MAX_CONTROL_BLOCKS, Stream, Timing, Verdict, Windows, wire_time},
     maps::{EventCounter, Port, TRACE_DROPPED, TraceKind},
 };
 
@@ -85,6 +83,10 @@ fn judge(context: &mut Context) {
     let Finding { stream, arrival } =
         &mut context.guard.findings[context.guard.current as usize % MAX_CONTROL_BLOCKS];
     let now = now(stream.clock_of(&arrival.reading), context.settings.tai_offset);
+    arrival.time = match stream.can_fall_silent() || stream.is_numbered() {
+        true => context.guard.monotonic.convert(now, context.ingress.coarse_time),
+        false => 0,
+    };
     let age = match context.guard.has_given_age && !stream.is(Timing::Untimed) {
         true => Some(context.guard.given_age),
         false => stream.age(&arrival.reading, context.stamp.time, !port.has(Port::TRUNK), now),
@@ -142,18 +144,11 @@ verified_alone!(
     }
 );
 
-/// Does what need not, or cannot, be done under the lock.
-#[inline(always)]
-fn prepare_record(Finding { stream, arrival }: &mut Finding) {
-    arrival.bucket = Delays::bucket(arrival.judgement.age);
-    arrival.time =
-        if stream.can_fall_silent() || stream.is_numbered() { now(Clock::Monotonic, 0) } else { 0 };
-}
-
 /// Updates the stream's state, and wakes the agent if it has something to report at once.
 #[inline(always)]
 fn record(context: &mut Context) {
-    prepare_record(context.guard.finding());
+    let arrival = &mut context.guard.finding().arrival;
+    arrival.bucket = Delays::bucket(arrival.judgement.age);
     expose(context);
     let Finding { stream, arrival } =
         &context.guard.findings[context.guard.current as usize % MAX_CONTROL_BLOCKS];
