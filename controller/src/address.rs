@@ -1,6 +1,6 @@
 //! The names of things, which are text wherever they are stored or shown.
 
-use std::{fmt, str::FromStr, sync::Arc};
+use std::{cmp::Ordering, fmt, str::FromStr, sync::Arc};
 
 use notation::units::{self, Parsed};
 
@@ -34,7 +34,7 @@ pub struct Port {
     pub number: u32,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Mac(pub [u8; 6]);
 
 /// That of a flow, an instance or a domain.
@@ -59,11 +59,29 @@ impl Mac {
     pub fn is_multicast(self) -> bool {
         self.0[0] & 1 == 1
     }
+
+    fn number(self) -> u64 {
+        let [a, b, c, d, e, f] = self.0;
+        u64::from(u32::from_be_bytes([a, b, c, d])) << 16 | u64::from(u16::from_be_bytes([e, f]))
+    }
+}
+
+/// The order of its bytes, in one comparison. Hosts and routes are looked up by it for each frame.
+impl Ord for Mac {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.number().cmp(&other.number())
+    }
+}
+
+impl PartialOrd for Mac {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
 }
 
 impl From<Mac> for u128 {
     fn from(mac: Mac) -> Self {
-        mac.0.iter().fold(0, |sum, &byte| sum << 8 | Self::from(byte))
+        mac.number().into()
     }
 }
 

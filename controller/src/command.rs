@@ -61,7 +61,8 @@ pub enum Command {
     Answer(Client, Result<(), Refusal>),
     Install {
         id: RouteId,
-        version: Version,
+        /// In a box, since each command is moved several times, and is as large as the largest.
+        version: Box<Version>,
         reroute: Option<Reroute>,
         /// The frame that waits for the route.
         frame: Option<ReceivedFrame>,

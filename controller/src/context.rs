@@ -47,8 +47,7 @@ impl Context {
                 self.index.update_host(*mac, old.as_ref(), self.state.hosts.get(mac))
             }
             Change::Route(id, old) => {
-                let new = self.state.routes.get(id).map(|route| &**route);
-                self.index.update_route(id, old.as_deref(), new)
+                self.index.update_route(id, old.as_deref(), self.state.route(id))
             }
             _ => {}
         }

@@ -149,7 +149,7 @@ pub fn add_flow(cx: &mut Context, flow: Arc<Declaration>) -> RouteId {
     else {
         panic!("{id} has no route: {:?}", routing.problem(&id));
     };
-    let route = Route { current: version, transition: None, serial: 0, reroute: None };
+    let route = Route { current: *version, transition: None, serial: 0, reroute: None };
     cx.apply(Change::Route(id.clone(), Some(route.into())));
     id
 }

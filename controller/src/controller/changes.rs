@@ -59,10 +59,10 @@ impl Controller {
     }
 
     fn route_changed(&mut self, id: RouteId, old: Option<&Route>, out: &mut Commands) {
-        if !self.installs.route_changed(&self.cx, &id, old, out) {
+        let new = self.cx.state.route(&id);
+        if !self.installs.route_changed(&self.cx, &id, old, new, out) {
             self.routing.route_settled(&id);
         }
-        let new = self.cx.state.routes.get(&id).map(|route| &**route);
         if let (None, Some(new)) = (old, new) {
             self.cluster.route_added(&self.cx, &new.current);
         }

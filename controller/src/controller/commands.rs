@@ -77,7 +77,7 @@ impl Controller {
             }
             Command::Answer(client, outcome) => self.answer(client, outcome, out),
             Command::Install { id, version, reroute, frame } => {
-                self.installs.install(cx, id, version, reroute, frame, out)
+                self.installs.install(cx, id, *version, reroute, frame, out)
             }
             Command::ResumeInstall(id) => self.installs.resume(id),
             Command::InstallEnded(id) => self.routing.install_ended(&id),

@@ -29,7 +29,7 @@ use crate::{
         switch::{Barrier, SwitchCommand},
     },
     rules::routes,
-    state::{Change, Reroute, Route, RouteId, Transition, Version},
+    state::{Change, Reroute, Route, RouteId, Transition, Version, switches_of},
 };
 
 /// How many frames are kept for one route while it is installed.
@@ -161,18 +161,18 @@ impl Installs {
         }
     }
 
-    /// Gives our switches the rules of a route whose record was `old`. Returns whether the route
-    /// is in a transition.
+    /// Gives our switches the rules of a route whose record has changed. Returns whether the
+    /// route is in a transition.
     pub fn route_changed(
         &mut self,
         cx: &Context,
         id: &RouteId,
         old: Option<&Route>,
+        new: Option<&Route>,
         out: &mut Commands,
     ) -> bool {
-        let new = cx.state.routes.get(id).map(|route| &**route);
-        let switches: BTreeSet<_> = old.into_iter().chain(new).flat_map(Route::switches).collect();
-        self.program_route(cx, id, switches, out);
+        let switches = switches_of(old.into_iter().chain(new).flat_map(Route::versions));
+        self.program_route(cx, id, new, switches, out);
         let is_in_transition =
             new.is_some_and(|route| route.transition.is_some()) || self.is_in_transition(id);
         if is_in_transition {
@@ -188,7 +188,7 @@ impl Installs {
             tables::program_host(cx, dpid, mac, out);
         }
         for id in cx.index.routes_at(dpid) {
-            self.program_route(cx, id, [dpid], out);
+            self.program_route(cx, id, cx.state.route(id), [dpid], out);
         }
         out.tell_switch(dpid, SwitchCommand::DeleteUnclaimed);
     }
@@ -198,13 +198,14 @@ impl Installs {
         &self,
         cx: &Context,
         id: &RouteId,
+        route: Option<&Route>,
         switches: impl IntoIterator<Item = Dpid>,
         out: &mut Commands,
     ) {
         let phase = self.jobs.get(id).map(|job| &job.phase);
         let is_due =
             |&dpid: &Dpid| !matches!(phase, Some(Phase::Scheduled(it)) if it.contains(dpid));
-        tables::program_route(cx, id, switches.into_iter().filter(is_due), out);
+        tables::program_route(cx, id, route, switches.into_iter().filter(is_due), out);
     }
 
     /// Has the next [`advance`](Self::advance) look at the route's record.
@@ -280,7 +281,7 @@ impl Installs {
     fn handle_timer(&mut self, cx: &Context, id: &RouteId, out: &mut Commands) {
         match self.jobs.get_mut(id).map(|job| &mut job.phase) {
             Some(Phase::Scheduled(schedule)) => {
-                tables::program_route(cx, id, schedule.take_due(), out);
+                tables::program_route(cx, id, cx.state.route(id), schedule.take_due(), out);
                 let Some(wait) = schedule.next_wait() else { return self.finish(id, cx.now, out) };
                 // Each wait counts from now, so that a late timer does not shorten the next.
                 let rest = Phase::Scheduled(std::mem::take(schedule));
@@ -316,7 +317,7 @@ impl Installs {
             return;
         }
         let waiting = match transition.switched.checked_sub(1) {
-            None => route.current.switches(),
+            None => BTreeSet::from_iter(switches_of([&route.current])),
             rank => {
                 let just_switched = routes::of(route).into_iter().filter(|it| it.rank == rank);
                 just_switched.map(|placed| placed.switch).collect()

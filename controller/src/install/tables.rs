@@ -9,7 +9,7 @@ use crate::{
     context::Context,
     messages::switch::SwitchCommand::{EnsureMeter, SetGuard, SetRules},
     rules::{Owner, fabric, routes},
-    state::RouteId,
+    state::{Route, RouteId},
 };
 
 /// Sets the rules and meters of all ports, and the flood rule. `old_ports` may still have rules.
@@ -35,15 +35,16 @@ pub fn program_host(cx: &Context, dpid: Dpid, mac: Mac, out: &mut Commands) {
     out.tell_switch(dpid, SetRules(Owner::Host(mac), rules));
 }
 
-/// Sets a route's rules in these switches, each after the guard of its stream.
+/// Sets a route's rules in these switches, each after the guard of its stream. Without a `route`,
+/// it deletes them.
 pub fn program_route(
     cx: &Context,
     id: &RouteId,
+    route: Option<&Route>,
     switches: impl IntoIterator<Item = Dpid>,
     out: &mut Commands,
 ) {
-    let route = cx.state.routes.get(id);
-    let mut rules = route.map(|route| routes::of(route)).unwrap_or_default();
+    let mut rules = route.map(routes::of).unwrap_or_default();
     for dpid in switches {
         let Some(channel) = cx.switches.get_served(dpid) else { continue };
         if let RouteId::Flow(name) = id

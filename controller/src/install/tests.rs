@@ -37,7 +37,9 @@ impl Rig {
                 Command::Write(change, _)
                     if let Change::Route(id, old) = self.cx.apply(change.clone()) =>
                 {
-                    self.run(|it, cx, out| it.route_changed(cx, &id, old.as_deref(), out))
+                    self.run(|it, cx, out| {
+                        it.route_changed(cx, &id, old.as_deref(), cx.state.route(&id), out)
+                    })
                 }
                 Command::ToSwitch(dpid, SwitchCommand::SetRules(..)) => self.sent.push(dpid.0),
                 Command::ToSwitch(_, SwitchCommand::Forward { .. }) => self.sent.push(0),

@@ -255,7 +255,7 @@ fn install(
         protected = version.is_protected(),
         "route chosen"
     );
-    out.push(Command::Install { id, version, reroute, frame });
+    out.push(Command::Install { id, version: version.into(), reroute, frame });
 }
 
 /// A declared flow that is whole and protected is not moved just for a shorter path.

@@ -89,8 +89,8 @@ impl PathFinder {
         });
         let (from, _) = from?;
         let (to, host) = to?;
-        let replaced = cx.state.routes.get(replaced).filter(|_| intent.rate > 0.0).cloned();
-        let replaced = replaced.as_ref().map(|route| &route.current);
+        let replaced = if intent.rate > 0.0 { cx.state.routes.get(replaced) } else { None };
+        let replaced = replaced.map(|route| &route.current);
         for side in [PortSide::Ingress(from), PortSide::Egress(to)]
             .into_iter()
             .filter(|_| intent.rate > 0.0)

@@ -110,6 +110,10 @@ impl State {
         }
     }
 
+    pub fn route(&self, id: &RouteId) -> Option<&Route> {
+        self.routes.get(id).map(|route| &**route)
+    }
+
     pub fn port(&self, port: Port) -> Option<&PortInfo> {
         self.switches.get(&port.switch)?.ports.get(&port.number)
     }

@@ -111,6 +111,18 @@ pub fn shares(branches: &[Branch]) -> BTreeMap<Step, f64> {
     shares
 }
 
+/// The switches that these versions cross, each once and in rising order.
+pub fn switches_of<'a>(versions: impl IntoIterator<Item = &'a Version>) -> Vec<Dpid> {
+    let mut switches = Vec::new();
+    for version in versions {
+        switches.push(version.from.switch);
+        version.steps().for_each(|step| switches.push(step.to.switch));
+    }
+    switches.sort_unstable();
+    switches.dedup();
+    switches
+}
+
 impl Segment {
     /// Its first and its last switch.
     pub fn ends(&self) -> Option<(Dpid, Dpid)> {
@@ -130,10 +142,6 @@ impl Version {
 
     pub fn steps(&self) -> impl Iterator<Item = &Step> {
         self.branches().flat_map(|branch| &branch.steps)
-    }
-
-    pub fn switches(&self) -> BTreeSet<Dpid> {
-        self.steps().map(|step| step.to.switch).chain([self.from.switch]).collect()
     }
 
     /// The links and the switches whose failure it should survive, and would not.
@@ -195,8 +203,8 @@ impl Route {
             .chain(self.transition.iter().flat_map(|transition| &transition.previous))
     }
 
-    pub fn switches(&self) -> BTreeSet<Dpid> {
-        self.versions().flat_map(Version::switches).collect()
+    pub fn switches(&self) -> Vec<Dpid> {
+        switches_of(self.versions())
     }
 
     /// Whether frames can take it.

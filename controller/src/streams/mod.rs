@@ -274,6 +274,11 @@ impl StreamState {
             hold: recent_move.map_or(least, |it| (2.0 * it.hold).min(MAX_HOLD_DOWN).max(least)),
         };
         let id = RouteId::Flow(loss.stream.clone());
-        out.push(Command::Install { id, version, reroute: Some(reroute), frame: None });
+        out.push(Command::Install {
+            id,
+            version: version.into(),
+            reroute: Some(reroute),
+            frame: None,
+        });
     }
 }
