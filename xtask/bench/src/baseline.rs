@@ -88,11 +88,11 @@ pub fn round(setup: &Setup, report: &mut Report) -> Result<()> {
     let ours = report.add(FAILOVER, SERIES[0], carrier::failover_time(builds[0])?);
     report.add(FAILOVER, SERIES[1], carrier::failover_time(builds[1])?);
     report.hold("Failover after a lost carrier, ms", Bound::AtMost(10.0), ours);
+    let controllers = builds.map(|switch| switch.with_file_name("tidegate-controller"));
     for (work, width, hosts) in setups::WORKS {
-        let [ours, theirs] = builds.map(|switch| {
-            setups::controller_rate(&switch.with_file_name("tidegate-controller"), width, hosts)
-        });
-        let ratio = report.add(work, SERIES[0], ours?) / report.add(work, SERIES[1], theirs?);
+        let [ours, theirs] =
+            setups::compared_rates([&controllers[0], &controllers[1]], width, hosts)?;
+        let ratio = report.add(work, SERIES[0], ours) / report.add(work, SERIES[1], theirs);
         report.hold(&format!("{}, over the baseline", work.0), Bound::AtLeast(0.97), ratio);
     }
     Ok(())
