@@ -1,8 +1,9 @@
 //! A route's rules.
 //!
-//! Frames get no tag, so a rule knows where a frame stands by the port that it came in by. A switch
-//! whose way onward is down sends the frame back. Those before it know a frame that comes in by its
-//! way out, and pass it back to where the backup branches off.
+//! Frames get no tag, so a rule tells from the ingress port where on the route a frame is. If a
+//! switch's next hop is down, it returns the frame upstream until it reaches the switch where the
+//! backup path starts (crankback). The switches in between know a returning frame by its arriving
+//! on their egress port.
 
 use std::collections::BTreeMap;
 
@@ -12,10 +13,12 @@ use crate::{
     state::{Route, Step, Version, shares},
 };
 
+/// A rule, and the switch that is to have it.
 pub struct Placed {
     pub switch: Dpid,
     pub rule: Rule,
-    /// The hops to the primary's end, for a rule that sends frames along the primary.
+    /// The hops to the primary's end, for a rule that sends frames along the primary. It orders
+    /// the stages of a transition, and is `None` outside one.
     pub rank: Option<usize>,
 }
 
@@ -50,13 +53,12 @@ fn ranks(version: &Version) -> BTreeMap<Dpid, usize> {
 /// How a branch leaves `switch`, if it does.
 fn onward(branch: &BTreeMap<Step, f64>, switch: Dpid) -> Option<NextHop> {
     let weight = |share: f64| ((share * 1000.0).round() as u16).max(1);
-    let outs = branch.iter().filter(|(step, _)| step.from.switch == switch);
-    let outs: Vec<_> = outs.map(|(step, &share)| (step.from.number, weight(share))).collect();
-    match outs[..] {
-        [] => None,
-        [(port, _)] => Some(NextHop::Port(port)),
-        _ => Some(NextHop::Split(outs)),
-    }
+    let outs = || branch.iter().filter(|(step, _)| step.from.switch == switch);
+    let (first, _) = outs().next()?;
+    Some(match outs().count() {
+        1 => NextHop::Port(first.from.number),
+        _ => NextHop::Split(outs().map(|(step, &it)| (step.from.number, weight(it))).collect()),
+    })
 }
 
 fn or_else(next_hop: NextHop, fallback: Option<NextHop>) -> NextHop {
@@ -68,7 +70,7 @@ fn or_else(next_hop: NextHop, fallback: Option<NextHop>) -> NextHop {
 
 /// For each port by which frames come in: where they go, and whether that is along the primary.
 fn next_hops(version: &Version) -> Vec<(Port, NextHop, bool)> {
-    let mut next_hops = Vec::new();
+    let mut next_hops = Vec::with_capacity(2 * version.steps().count() + 1);
     let mut inlets = vec![version.from];
     for segment in version.segments.iter() {
         let Some((start, end)) = segment.ends() else { continue };
@@ -106,8 +108,8 @@ fn next_hops(version: &Version) -> Vec<(Port, NextHop, bool)> {
     next_hops
 }
 
-fn of_version(version: &Version) -> Vec<Placed> {
-    let ranks = ranks(version);
+fn of_version(version: &Version, route: &Route) -> Vec<Placed> {
+    let ranks = route.transition.as_ref().map(|_| ranks(version)).unwrap_or_default();
     let place = |(inlet, next_hop, is_primary): (Port, NextHop, bool)| {
         let is_first = inlet == version.from;
         let gateway_to = version.gateway_to.filter(|_| inlet.switch == version.to.switch);
@@ -130,7 +132,8 @@ fn of_version(version: &Version) -> Vec<Placed> {
     next_hops(version).into_iter().map(place).collect()
 }
 
-/// The rules that would change where frames go, if they were put in now.
+/// Whether a new rule would change where frames go if it were put in now, and so waits for its
+/// stage.
 fn is_gated(new: &Placed, route: &Route, old: &[Placed]) -> bool {
     match old.iter().find(|old| old.displaces(new)) {
         Some(old) => old.rule != new.rule,
@@ -142,7 +145,7 @@ fn is_gated(new: &Placed, route: &Route, old: &[Placed]) -> bool {
 }
 
 fn previous(route: &Route) -> Vec<Placed> {
-    route.versions().nth(1).map(of_version).unwrap_or_default()
+    route.versions().nth(1).map(|version| of_version(version, route)).unwrap_or_default()
 }
 
 /// The rules that the route has at its present stage.
@@ -151,7 +154,7 @@ fn previous(route: &Route) -> Vec<Placed> {
 /// from its end backwards, so that a frame that has met a new rule meets only new ones. The rest
 /// follow when it is over.
 pub fn of(route: &Route) -> Vec<Placed> {
-    let mut rules = of_version(&route.current);
+    let mut rules = of_version(&route.current, route);
     let Some(transition) = &route.transition else { return rules };
     let mut old = previous(route);
     rules.retain(|new| {
@@ -166,6 +169,7 @@ pub fn of(route: &Route) -> Vec<Placed> {
 pub fn next_stage(route: &Route) -> Option<usize> {
     let switched = route.transition.as_ref()?.switched;
     let old = previous(route);
-    let gated = of_version(&route.current).into_iter().filter(|new| is_gated(new, route, &old));
+    let gated =
+        of_version(&route.current, route).into_iter().filter(|new| is_gated(new, route, &old));
     gated.filter_map(|new| Some(new.rank? + 1)).filter(|&stage| stage > switched).min()
 }
