@@ -13,6 +13,7 @@ use crate::{
 };
 
 pub struct Context {
+    /// The time of the input that is being handled. It never runs backwards.
     pub now: Time,
     pub config: Config,
     /// The records, which all instances of a cluster share.

@@ -13,6 +13,7 @@ const HEADROOM: f64 = 0.9;
 /// Switches gather only on instances that then use less than this share.
 const LOW: f64 = 0.5;
 
+/// An instance that could be a master.
 #[derive(Clone)]
 pub struct Member {
     /// To each switch, in ms; infinite where it has no channel.
@@ -22,6 +23,8 @@ pub struct Member {
     pub is_draining: bool,
 }
 
+/// A copy of the cluster on which moves are tried out. Instances and switches go by their indexes,
+/// as the planner takes them.
 pub struct Placement {
     pub members: Vec<Member>,
     /// For each switch, if it has one among the members.
@@ -99,6 +102,7 @@ impl Placement {
         }
     }
 
+    /// For each switch, the member that takes it if its master fails.
     pub fn backups(&self) -> Vec<Option<usize>> {
         let has_choice = |&switch: &usize| {
             let mut others = self
@@ -126,6 +130,7 @@ impl Placement {
         backups
     }
 
+    /// The member that is furthest over a limit, and that limit.
     pub fn overloaded(&self) -> Option<(usize, Measure)> {
         let utilisations = self
             .members

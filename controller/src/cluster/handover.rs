@@ -28,11 +28,15 @@ const TARGET_TIMEOUT: Duration = Duration::from_secs(8);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Step {
+    /// The source waits for the target to become equal.
     Offered,
+    /// It waits for the marker's removal.
     Marking,
     /// The marker has passed, and what came before it is being finished.
     Finishing,
+    /// It waits for the reply to its last barrier.
     Confirming,
+    /// It waits for etcd to name the target.
     Committing,
     /// The only step of the target.
     Taking,
@@ -71,6 +75,7 @@ impl Handovers {
         self.running.remove(&switch);
     }
 
+    /// As a switch's master, begins a handover if the leader has planned a successor.
     pub fn offer_if_planned(&mut self, cx: &Context, switch: Dpid, out: &mut Commands) {
         let Some(peer) = cx.state.successor(switch).filter(|&it| it != cx.membership.name()) else {
             return;
@@ -89,6 +94,7 @@ impl Handovers {
         }
     }
 
+    /// As the target, asks for the equal role, in which it gets packet-ins (OpenFlow 1.3.5, 6.3.5).
     pub fn handle_offer(
         &mut self,
         cx: &Context,
@@ -193,6 +199,8 @@ impl Handovers {
         out.tell_switch(switch, SwitchCommand::KeepRole(wanted_role(cx, switch)));
     }
 
+    /// Aborts the handovers that are overdue or have lost their target, and takes the others
+    /// further.
     pub fn check_progress(
         &mut self,
         cx: &Context,

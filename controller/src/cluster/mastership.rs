@@ -74,6 +74,7 @@ impl Mastership {
         }
     }
 
+    /// Makes no proposal for the switch until etcd's newer record has had time to arrive.
     pub fn back_off(&mut self, switch: Dpid, now: Time) {
         self.terms.entry(switch).or_default().backoff_until = now + PROPOSAL_BACKOFF;
     }

@@ -34,6 +34,7 @@ use crate::{
     state::{Change, Instance, Master, Version},
 };
 
+/// It joins four parts: replication, the choice of masters, handovers, and the leader's plans.
 pub struct Cluster {
     replication: Replication,
     mastership: Mastership,
@@ -146,6 +147,7 @@ impl Cluster {
         self.review(cx, switch, out);
     }
 
+    /// A switch's master record has changed, so our role there may have to.
     pub fn master_changed(&mut self, cx: &Context, switch: Dpid, out: &mut Commands) {
         self.plan_soon();
         self.mastership.master_changed(cx, switch);
@@ -191,6 +193,7 @@ impl Cluster {
         }
     }
 
+    /// Counts a new route as load, for the leader's plans.
     pub fn route_added(&mut self, cx: &Context, version: &Version) {
         if cx.membership.is_clustered() {
             self.planner.count_route(version);

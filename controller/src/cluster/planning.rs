@@ -53,6 +53,7 @@ impl MasterPlanner {
         self.crossing_rates.values_mut().for_each(|count| *count /= seconds);
     }
 
+    /// Does nothing unless we are the leader. It only writes plans; the masters carry them out.
     pub fn plan_if_due(&mut self, cx: &Context, out: &mut Commands) {
         if cx.now < self.due || !cx.membership.is_leader() {
             return;

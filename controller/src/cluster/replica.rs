@@ -1,6 +1,10 @@
 //! Our copy of what etcd has, and on top of it the changes that are still on their way there.
 //!
 //! Records are text here. What is in force is the pending value if there is one, and else the stored.
+//!
+//! A pending value is ours or another instance's hint. It stays until etcd's watch brings it back,
+//! so that older records on that watch do not undo it for a moment. One batch is on its way to etcd
+//! at a time, and a key that changes meanwhile is sent once, with its last value.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -42,14 +46,20 @@ struct Pending {
 
 #[derive(Default)]
 pub struct Replica {
+    /// Whether etcd is reachable. Nothing is sent while it is not.
     pub is_up: bool,
+    /// The latest of etcd's revisions that we have seen.
     pub revision: i64,
+    /// Each value with the revision of its last change.
     stored: BTreeMap<String, (String, i64)>,
     pending: BTreeMap<String, Pending>,
+    /// The keys of our pending values that etcd has yet to be sent.
     unsent: BTreeSet<String>,
+    /// Those that etcd has stored, and its watch has not brought back yet.
     committed: Vec<String>,
     /// These go before what is unsent.
     queue: VecDeque<(Purpose, Transaction)>,
+    /// One for each transaction of the unanswered batch, in its order.
     in_flight: Vec<Purpose>,
 }
 
@@ -77,7 +87,8 @@ impl Replica {
         self.pending.insert(key, Pending { value, fence, origin: Origin::Ours });
     }
 
-    /// Returns whether it is now in force.
+    /// Takes another instance's change, unless its fence is outdated or we are writing that key
+    /// ourselves. Returns whether the value in force may have changed.
     pub fn hint(
         &mut self,
         author: Name,
@@ -143,7 +154,7 @@ impl Replica {
         records.into_iter().filter(is_new).chain(gone).collect()
     }
 
-    /// Returns whether it is now in force.
+    /// Takes a record from etcd. Returns whether it is now in force.
     pub fn store(&mut self, Record { key, value, revision }: &Record) -> bool {
         self.revision = self.revision.max(*revision);
         match value {
@@ -187,7 +198,7 @@ impl Replica {
             .any(|other| other == purpose)
     }
 
-    /// No key may come twice in one.
+    /// Empty while a batch is unanswered. etcd refuses one in which a key comes twice.
     pub fn next_batch(&mut self) -> Vec<Transaction> {
         let mut batch = Vec::new();
         let mut keys = BTreeSet::new();

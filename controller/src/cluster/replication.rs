@@ -42,6 +42,7 @@ impl Replication {
         self.replica.is_writing_for(switch)
     }
 
+    /// Queues a change of ours for etcd, and sends it to the other instances as a hint.
     pub fn write(&mut self, (key, value): Entry, fence: Option<Dpid>, out: &mut Commands) {
         let fence = fence.map(|switch| (switch, self.replica.revision_of(&master_key(switch))));
         out.push(Command::Broadcast(Message::Hint {
@@ -218,6 +219,7 @@ impl Replication {
         outdated
     }
 
+    /// Hands the shell the next batch for etcd, if the last one is answered.
     pub fn flush(&mut self, out: &mut Commands) {
         let batch = self.replica.next_batch();
         if !batch.is_empty() {

@@ -42,6 +42,8 @@ pub enum End {
     Port(Port),
 }
 
+/// A flow or a stream, from the API or the configuration. It is stored as the text of its
+/// `definition`, and parsed again by each instance.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "Stored", into = "Stored")]
 pub struct Declaration {
@@ -53,11 +55,13 @@ pub struct Declaration {
     pub fields: Match,
     /// In bit/s.
     pub rate: f64,
+    /// `None` for the configuration's default.
     pub protection: Option<Protection>,
     pub multipath: bool,
     pub stream: Option<Stream>,
 }
 
+/// What a stream has beyond a flow.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Stream {
     pub deadline: Duration,
@@ -65,6 +69,7 @@ pub struct Stream {
     pub guard: String,
     /// What only the last one gets.
     pub last_guard: String,
+    /// Where its sender takes requests to repeat a frame.
     pub retransmit: Option<SocketAddr>,
     /// So many losses within `window` move it to its backup.
     pub threshold: u64,

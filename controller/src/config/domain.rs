@@ -17,7 +17,9 @@ use crate::address::Name;
 #[derive(Clone, Debug)]
 pub struct Domain {
     pub name: Name,
+    /// The addresses of our hosts, which we announce.
     pub prefixes: Vec<IpNet>,
+    /// The addresses that hosts have for their router. We answer ARP and solicitations for them.
     pub gateways: Vec<IpAddr>,
     pub listen: SocketAddr,
     pub tls: mutual_tls::Files,

@@ -35,9 +35,11 @@ pub enum Protection {
 /// How the first frame of a new route is kept from outrunning its rules.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Install {
+    /// Each rule is sent at a time that follows from the measured delays.
     Schedule,
+    /// The first switch gets its rule once barriers have confirmed the others.
     Barrier,
-    /// It is not.
+    /// All rules are sent together, and a frame may outrun them.
     AtOnce,
 }
 
@@ -47,7 +49,7 @@ pub enum Install {
 pub enum Measure {
     Switches,
     Flows,
-    /// A second.
+    /// In a second.
     PacketIns,
     /// In ms.
     SetupDelay,

@@ -112,6 +112,8 @@ impl Controller {
         self.cx.switches.transmit(id)
     }
 
+    /// Does all that follows from `input`, and whatever else is due by `now`. The caller then
+    /// drains [`poll_output`](Self::poll_output), and reads the new [`deadline`](Self::deadline).
     pub fn handle(&mut self, now: Time, input: Input) {
         self.cx.now = self.cx.now.max(now);
         let now = self.cx.now;
@@ -199,6 +201,8 @@ impl Controller {
         }
     }
 
+    /// The order matters: routes are chosen on the newest topology, and messages are flushed last,
+    /// so that one write carries all of them.
     fn do_due_work(&mut self, now: Time) {
         if now >= self.next_timeout_check {
             self.next_timeout_check = now + TIMEOUT_CHECK_INTERVAL;

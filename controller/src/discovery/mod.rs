@@ -43,6 +43,8 @@ struct PortProbes {
     delay: Delay,
 }
 
+/// It keeps only what changes with every probe. A link's record, which costs a write to etcd,
+/// changes when the link comes or goes, or its delay has moved.
 pub struct Discovery {
     /// Signs our probes, so that a host cannot pretend to be a link.
     key: hmac::Key,
@@ -187,6 +189,7 @@ impl Discovery {
         }
     }
 
+    /// Records the link that a probe has crossed, and one more sample of its delay.
     pub fn handle_lldp(&mut self, cx: &Context, at: Port, tlvs: &[u8], out: &mut Commands) {
         // The LLDP of other devices means nothing to us.
         let Some((probe, is_signed)) = Probe::parse(tlvs, &self.key) else { return };
@@ -232,7 +235,7 @@ impl Discovery {
         }
     }
 
-    /// To be called once a second.
+    /// Removes the switches that have long been without a master. To be called once a second.
     pub fn forget_lost_switches(&mut self, cx: &Context, out: &mut Commands) {
         let lost = cx.state.switches.keys().filter(|&&dpid| !cx.has_master(dpid));
         self.lost =

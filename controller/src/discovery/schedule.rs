@@ -61,6 +61,7 @@ impl TopologySchedule {
         self.rebuild_at.is_some_and(|at| at <= now)
     }
 
+    /// Returns the new topology, for the caller to compare with the old one and put in its place.
     pub fn rebuild(&mut self, cx: &Context) -> Topology {
         self.built_at = cx.now;
         self.rebuild_at = None;

@@ -10,12 +10,15 @@ use crate::{
     state::DomainHop,
 };
 
+/// Our own summary, and those of the connected peers. It borrows them, and is made anew for each
+/// use.
 pub struct DomainGraph<'a>(pub BTreeMap<&'a Name, &'a Summary>);
 
 /// A domain, and the cost between a host in it and each of its border switches.
 pub type Terminal<'a> = (&'a Name, &'a BTreeMap<Dpid, f64>);
 
-/// Each link counts only in the direction in which it was added.
+/// The graph for one search. Its nodes are border switches and the two hosts. Each link counts only
+/// in the direction in which it was added.
 #[derive(Default)]
 struct Map<'a> {
     network: Network,

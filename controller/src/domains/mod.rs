@@ -42,7 +42,7 @@ const NEW_ROUTE_AGE: u64 = 2;
 pub struct Domains {
     peers: Peers,
     transit: Transit,
-    /// The routes that we are setting up.
+    /// The routes that we are setting up: one at a time for each pair of hosts.
     setups: BTreeMap<HostPair, Setup>,
     /// Why declared flows have no route.
     problems: BTreeMap<Name, String>,
@@ -215,6 +215,8 @@ impl Domains {
         }
     }
 
+    /// The API's client is answered once every domain on the way has agreed, or the set-up has
+    /// failed.
     pub fn declare_flow(
         &mut self,
         cx: &Context,

@@ -41,6 +41,8 @@ enum Stage {
     HoldDown(Option<DomainRouteId>),
 }
 
+/// One set-up in progress. It lives only in this instance; if that fails, the other domains release
+/// their segments once the route is no longer listed to them.
 pub struct Setup {
     hosts: HostPair,
     stage: Stage,
@@ -87,6 +89,7 @@ impl Setup {
         setup
     }
 
+    /// The id under which it is being reserved or installed.
     pub fn route(&self) -> Option<&DomainRouteId> {
         if let Stage::Reserving(id, _) | Stage::Installing(id) = &self.stage {
             Some(id)

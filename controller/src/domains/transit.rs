@@ -45,6 +45,7 @@ pub struct Transit {
 }
 
 impl Transit {
+    /// A peer asks for one of our hosts. [`answer_peers`](Self::answer_peers) tells it later.
     pub fn handle_locate(
         &mut self,
         cx: &Context,
@@ -64,6 +65,8 @@ impl Transit {
         self.searches.entry((connection, address)).or_insert(cx.now + SEARCH_TIMEOUT);
     }
 
+    /// A peer may reserve only for its own hosts, between our borders, and within its share of
+    /// room.
     fn check_reservation(
         &self,
         cx: &Context,
@@ -209,6 +212,7 @@ impl Transit {
         }
     }
 
+    /// Releases the segments whose origin has been silent for [`ORPHAN_TIMEOUT`].
     pub fn release_orphans(&mut self, cx: &Context, peers: &Peers, out: &mut Commands) {
         let segments = &cx.state.domain_segments;
         for id in segments.keys() {

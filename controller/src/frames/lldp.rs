@@ -1,4 +1,8 @@
-//! LLDP, signed so that a host cannot make up a link.
+//! LLDP (IEEE 802.1AB), signed so that a host cannot make up a link.
+//!
+//! A probe has the three mandatory TLVs (8.2), so that other tools can read it. We read only our own
+//! organisationally specific TLV (8.6): an HMAC, and then the datapath id, the port, the send time
+//! and the domain that it covers.
 
 use ring::hmac;
 
@@ -8,11 +12,13 @@ use crate::{
     address::{Dpid, Mac, Name, Port},
 };
 
+/// No bridge forwards this address, so a probe crosses one link only (7.1).
 const NEAREST_BRIDGE: Mac = Mac([0x01, 0x80, 0xc2, 0, 0, 0x0e]);
 const CHASSIS_ID: u16 = 1;
 const PORT_ID: u16 = 2;
 const TIME_TO_LIVE: u16 = 3;
 const ORGANISATION: u16 = 127;
+/// The subtype of a chassis id (8.5.2) and of a port id (8.5.3) that is free text.
 const LOCALLY_ASSIGNED: u8 = 7;
 /// Our OUI, and the subtype.
 const OURS: [u8; 4] = [0x02, 0x54, 0x47, 1];
@@ -21,8 +27,9 @@ const SIGNATURE_LEN: usize = 32;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Probe {
     pub from: Port,
-    /// When it should have left the switch.
+    /// When it should have left the switch. The receiver takes the link's delay from it.
     pub sent: Time,
+    /// The sender's, by which a port is known to be a border.
     pub domain: Option<Name>,
 }
 
@@ -49,6 +56,7 @@ impl Probe {
             (ORGANISATION, [&OURS, hmac::sign(key, &signed).as_ref(), &signed].concat()),
             (0, Vec::new()),
         ];
+        // A TLV begins with 7 bits of type and 9 of length (8.4).
         let payload = tlvs.map(|(kind, value)| {
             [&(kind << 9 | value.len() as u16).to_be_bytes(), &value[..]].concat()
         });

@@ -19,6 +19,7 @@ pub const ARP: u16 = 0x0806;
 pub const IPV6: u16 = 0x86dd;
 pub const LLDP: u16 = 0x88cc;
 const VLAN_TYPES: [u16; 2] = [0x8100, 0x88a8];
+/// Ethernet's 64 bytes, less the FCS.
 const SHORTEST_FRAME: usize = 60;
 
 #[derive(Clone, Copy)]
@@ -79,7 +80,7 @@ impl<'a> Ethernet<'a> {
     }
 }
 
-/// With the hop limit that neighbour discovery asks for.
+/// With the hop limit that neighbour discovery asks for (RFC 4861, 7.1).
 fn ipv6(
     source: Ipv6Addr,
     destination: Ipv6Addr,

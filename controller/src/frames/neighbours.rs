@@ -1,4 +1,4 @@
-//! ARP and IPv6 neighbour discovery.
+//! ARP (RFC 826) and IPv6 neighbour discovery (RFC 4861).
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -13,15 +13,18 @@ use pnet::packet::{
 use super::{ARP, Ethernet, IPV6, ipv6};
 use crate::address::Mac;
 
+/// The ICMPv6 types (RFC 4861, 4.3 and 4.4).
 pub const SOLICITATION: u8 = 135;
 pub const ADVERTISEMENT: u8 = 136;
 /// The controller's own, where it has no other.
 pub const LINK_LOCAL: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0x5447);
 
+/// What ARP and neighbour discovery have in common.
 #[derive(Debug, PartialEq)]
 pub struct Message {
     /// The address that its sender says it has.
     pub sender: Option<IpAddr>,
+    /// The address that it asks for, if it is a request.
     pub wanted: Option<IpAddr>,
 }
 
@@ -38,6 +41,7 @@ impl Message {
                 )
             }
             IPV6 => {
+                // Any other hop limit means that a router has forwarded it (RFC 4861, 7.1.1).
                 let ip = Ipv6Packet::new(frame.payload)
                     .filter(|ip| ip.get_next_header() == Icmpv6 && ip.get_hop_limit() == 255)?;
                 // An advertisement has its target in the same place.
@@ -76,7 +80,8 @@ impl Message {
     }
 }
 
-/// Asks who has `address`, in the name of a `gateway` if there is one.
+/// Asks who has `address`, in the name of a `gateway` if there is one. Without one, the ARP request
+/// is a probe from 0.0.0.0, which changes no host's cache (RFC 5227, 2.1.1).
 pub fn ask(address: IpAddr, gateway: Option<IpAddr>) -> Vec<u8> {
     match address {
         IpAddr::V4(wanted) => {
@@ -94,6 +99,7 @@ pub fn ask(address: IpAddr, gateway: Option<IpAddr>) -> Vec<u8> {
         }
         IpAddr::V6(wanted) => {
             let ours = if let Some(IpAddr::V6(gateway)) = gateway { gateway } else { LINK_LOCAL };
+            // The solicited-node group (RFC 4291, 2.7.1), and its Ethernet address (RFC 2464, 7).
             let [.., a, b, c] = wanted.octets();
             let group = Ipv6Addr::from([0xff, 2, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0xff, a, b, c]);
             Ethernet::ours(
@@ -128,6 +134,7 @@ fn discovery(
     destination: Ipv6Addr,
     target: Ipv6Addr,
 ) -> Vec<u8> {
+    // The source or the target link-layer address option (RFC 4861, 4.6.1).
     let our_address = [if kind == SOLICITATION { 1 } else { 2 }, 1];
     let mut icmp =
         [&[kind, 0, 0, 0, flags, 0, 0, 0][..], &target.octets(), &our_address, &Mac::OURS.0]

@@ -44,6 +44,7 @@ impl Request<'_> {
         let payload = self.payload();
         let header = [SOURCE_PORT, to.port(), 8 + payload.len() as u16, 0].map(u16::to_be_bytes);
         let mut udp = [header.as_flattened(), &payload].concat();
+        // A checksum of zero would mean that there is none (RFC 768).
         let seal = |udp: &mut [u8], sum: u16| {
             udp[6..8].copy_from_slice(&(if sum == 0 { 0xffff } else { sum }).to_be_bytes())
         };

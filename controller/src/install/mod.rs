@@ -62,16 +62,19 @@ enum Phase {
     },
 }
 
+/// One route's install. It is not stored: a new master begins again at the record's stage.
 struct Job {
     phase: Phase,
     due: Time,
     began: Time,
+    /// These are sent on once the route is open.
     frames: Vec<ReceivedFrame>,
 }
 
 #[derive(Default)]
 pub struct Installs {
     jobs: BTreeMap<RouteId, Job>,
+    /// Each job's `due`, in order, so that the next deadline is found without a search.
     timers: BTreeSet<(Time, RouteId)>,
     /// The routes whose record may call for the next step.
     to_resume: BTreeSet<RouteId>,

@@ -19,6 +19,7 @@ pub struct Work {
     pub setup_time: Duration,
 }
 
+/// Turns counts into rates, over the time between two measurements.
 #[derive(Default)]
 pub struct LoadMeter {
     measured_at: Time,

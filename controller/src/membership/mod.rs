@@ -50,6 +50,7 @@ pub struct Membership {
     /// The incarnation that etcd lists under our name.
     registered: Option<u64>,
     peers: BTreeMap<Name, Peer>,
+    /// Our own, which goes out with the next heartbeat once it is stale.
     report: Report,
     is_report_stale: bool,
     next_heartbeat: Time,
@@ -81,6 +82,7 @@ impl Membership {
         self.incarnation
     }
 
+    /// Whether etcd is configured, even if we are the only instance.
     pub fn is_clustered(&self) -> bool {
         self.is_clustered
     }
@@ -163,6 +165,7 @@ impl Membership {
         peer.has_store = has_store;
     }
 
+    /// A report from an instance that we have not heard otherwise is ignored.
     pub fn handle_report(&mut self, from: &Name, report: Report, now: Time, out: &mut Commands) {
         let Some(peer) = self.peers.get_mut(from) else { return };
         if !peer.report.channels.keys().eq(report.channels.keys()) {

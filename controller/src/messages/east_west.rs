@@ -54,9 +54,11 @@ pub enum Message {
     },
 
     // From the side that has dialled.
+    /// Asks the owner of an address what it costs to reach that host from its borders.
     Locate {
         address: IpAddr,
     },
+    /// Asks for the receiver's segment of a route. `Reserved` means that its rules are in place.
     Reserve(Reservation),
     Release {
         journey: u64,
@@ -95,7 +97,9 @@ pub struct Reservation {
     pub journey: u64,
     pub source: IpAddr,
     pub destination: IpAddr,
+    /// In bit/s, from the source to the destination.
     pub rate: f64,
+    /// The receiver's border ports. The last domain has no exit.
     pub entry: Port,
     pub exit: Option<Port>,
     /// The route whose capacity this one may take.
@@ -110,6 +114,7 @@ pub struct Summary {
     pub crossings: Vec<Crossing>,
 }
 
+/// A link to another domain, as one side sees it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Border {
     pub port: Port,

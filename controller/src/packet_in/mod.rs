@@ -49,6 +49,7 @@ struct PortLimits {
 
 #[derive(Default)]
 pub struct PacketIns {
+    /// Only for ports that are up, so that a switch cannot fill it with made-up port numbers.
     limits: BTreeMap<Port, PortLimits>,
     handled_by_switch: BTreeMap<Dpid, u64>,
     counters: Counters,

@@ -99,6 +99,7 @@ impl Admission {
         self.enqueue(cx, request, Client::Api(ticket), out);
     }
 
+    /// The client is refused at once if the queue is full, or etcd cannot be reached.
     pub fn enqueue(&mut self, cx: &Context, request: Request, client: Client, out: &mut Commands) {
         let refusal = match check_store(cx) {
             Err(refusal) => refusal,

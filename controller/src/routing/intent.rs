@@ -17,6 +17,7 @@ pub struct Intent {
     pub priority: u16,
     pub from: End,
     pub to: End,
+    /// To be reserved, in bit/s.
     pub rate: f64,
     pub protection: Protection,
     pub idle_timeout: u16,

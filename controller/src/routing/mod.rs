@@ -36,6 +36,7 @@ const MAX_ROUTES: usize = 200_000;
 const HYSTERESIS: f64 = 0.9;
 
 pub struct Routing {
+    /// A set, so that a route is reviewed once however many changes have affected it.
     to_review: BTreeSet<RouteId>,
     /// These are reviewed again when their install has ended.
     deferred: BTreeSet<RouteId>,
@@ -58,6 +59,7 @@ impl Routing {
         }
     }
 
+    /// Whether routes wait for their review.
     pub fn has_work(&self) -> bool {
         !self.to_review.is_empty()
     }
@@ -112,6 +114,7 @@ impl Routing {
         self.to_review.insert(id);
     }
 
+    /// Reviews again all that lack a route.
     pub fn retry_waiting(&mut self) {
         self.to_review.extend(self.waiting.keys().cloned());
     }
@@ -120,6 +123,7 @@ impl Routing {
         self.to_review.extend(self.deferred.take(id));
     }
 
+    /// Takes the solver's result for a multipath route.
     pub fn solved(&mut self, id: RouteId, segment: Option<Segment>) {
         self.paths.store_split(id.clone(), segment);
         self.review(id);
@@ -151,6 +155,7 @@ impl Routing {
         self.retry_waiting();
     }
 
+    /// A lost link can affect only the routes at its switch, but a new one may improve any.
     pub fn topology_changed(&mut self, cx: &Context, change: &TopologyChange) {
         let has_new_links = !change.new_links.is_empty();
         // Unprotected routes are chosen by the delays to the controller too.

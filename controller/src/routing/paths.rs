@@ -31,6 +31,7 @@ pub enum Unrouted {
     /// An end is not known yet.
     Unknown(String),
     NoPath(String),
+    /// A port has too little capacity to spare.
     Full(String),
     /// It will be looked at again when the solver is done.
     Solving,
@@ -71,7 +72,8 @@ impl PathFinder {
         self.splits.remove(id);
     }
 
-    /// `replaced` is the route whose capacity it may take.
+    /// The best version for `intent` in the present topology. It changes no record, but may start a
+    /// search for a host, or the solver. `replaced` is the route whose capacity it may take.
     pub fn plan(
         &mut self,
         cx: &Context,

@@ -9,6 +9,7 @@ use crate::{
     topology::Role,
 };
 
+/// The group bit of an Ethernet address.
 const MULTICAST: u64 = 1 << 40;
 /// In seconds, after which a silent host is forgotten unless a route needs it.
 const HOST_TIMEOUT: u16 = 3600;
@@ -25,7 +26,7 @@ fn lldp() -> Match {
     any().with(Field::EthType, frames::LLDP)
 }
 
-/// `ports` are the ones that multicast goes out of.
+/// The rules that a switch has once. `ports` are the ones that multicast goes out of.
 pub fn pipeline(ports: Vec<u32>) -> Vec<Rule> {
     let from_host = || any().with(Field::Metadata, FROM_HOST);
     let discovery = |kind| {
@@ -39,7 +40,9 @@ pub fn pipeline(ports: Vec<u32>) -> Vec<Rule> {
         discovery(neighbours::SOLICITATION),
         discovery(neighbours::ADVERTISEMENT),
     ];
+    // No bridge forwards these reserved addresses (IEEE 802.1Q, 8.6.3).
     let for_one_link = any().with_masked(Field::EthDst, 0x0180_c200_0000u64, 0xffff_ffff_fff0);
+    // Each table has a table-miss entry, or it would drop the frame (OpenFlow 1.3.5, 5.4).
     let mut rules = vec![
         Rule::new(PUNT, 0, None, any(), Effect::Punt(None)),
         Rule::new(SNOOP, 0, None, any(), Effect::Drop),
@@ -53,6 +56,8 @@ pub fn pipeline(ports: Vec<u32>) -> Vec<Rule> {
     rules
 }
 
+/// A port's way to the controller; and for a link, the rules that admit its frames, and drop those
+/// that would loop.
 pub fn port(number: u32, role: Role, meter: Option<u32>) -> Vec<Rule> {
     let rule =
         |table, priority, fields, effect| Rule::new(table, priority, Some(number), fields, effect);
@@ -71,6 +76,7 @@ pub fn port(number: u32, role: Role, meter: Option<u32>) -> Vec<Rule> {
     rules
 }
 
+/// Admits a known host's frames. Those of an unknown or moved host miss it, and so reach us.
 pub fn host(mac: Mac, port: u32) -> Rule {
     let rule = Rule::new(
         ADMIT,

@@ -17,6 +17,7 @@ use crate::{
     state::{Fields, RouteId},
 };
 
+/// The ids of the four tables.
 pub const ADMIT: u8 = 0;
 pub const ROUTE: u8 = 1;
 pub const SNOOP: u8 = 2;
@@ -46,6 +47,8 @@ pub enum Owner {
     Route(RouteId),
 }
 
+/// A flow entry, in a form that can be compared and hashed. It names its next hop and no group id,
+/// since each switch's table chooses those.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Rule {
     pub table: u8,
@@ -62,12 +65,15 @@ pub enum Effect {
     Drop,
     /// Goes on in a table, with this metadata unless it is zero.
     Goto(u8, u64),
-    /// Through the meter, if there is one.
+    /// To the controller, through the meter if there is one.
     Punt(Option<u32>),
+    /// Out of these ports, and on to the table that snoops.
     Flood(Vec<u32>),
     Forward {
         next_hop: NextHop,
+        /// Rewrites the Ethernet addresses, as from the gateway to this host.
         gateway_to: Option<Mac>,
+        /// Whether the frame then goes on to the table that snoops.
         snoops: bool,
     },
 }
@@ -76,11 +82,11 @@ pub enum Effect {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum NextHop {
     Port(u32),
-    /// Out of this port, by which it came in.
+    /// Out of this port, by which it came in. That takes `IN_PORT` (OpenFlow 1.3.5, 4.5).
     Back(u32),
-    /// Ports, and their weights.
+    /// A select group: ports, and their weights (OpenFlow 1.3.5, 5.6.1).
     Split(Vec<(u32, u16)>),
-    /// The first that is up.
+    /// A fast-failover group, which takes the first that is up.
     Failover(Box<[NextHop; 2]>),
 }
 
@@ -95,7 +101,8 @@ impl Rule {
         Self { table, priority, in_port, fields: fields.into(), idle_timeout: 0, effect }
     }
 
-    /// Whether a switch can hold only one of the two.
+    /// Whether a switch can hold only one of the two: adding an entry replaces one with the same
+    /// match and priority (OpenFlow 1.3.5, 6.4).
     pub fn displaces(&self, other: &Self) -> bool {
         (self.table, self.priority, self.in_port) == (other.table, other.priority, other.in_port)
             && self.fields == other.fields

@@ -62,6 +62,8 @@ struct Inner {
     peers: watch::Sender<BTreeMap<Name, Instance>>,
 }
 
+/// A lock and no queue, so that an input is handled on the task that read it. A switch that sends
+/// faster than we work is then held back by TCP.
 #[derive(Clone)]
 pub struct Shared(Arc<Inner>);
 
@@ -134,6 +136,7 @@ impl Shared {
             .unwrap_or_else(|_| Err(Refusal::Unavailable("the controller is ending".into())))
     }
 
+    /// Gives the controller one input, and delivers all outputs before the lock is released.
     pub fn handle(&self, input: Input) {
         let Locked { controller, addresses, armed } = &mut *self.lock();
         controller.handle(self.0.start.1 + self.0.start.0.elapsed(), input);
@@ -183,6 +186,7 @@ impl Shared {
         }
     }
 
+    /// Gives the controller a tick at each of its deadlines.
     pub async fn keep_time(self) {
         loop {
             let deadline = {

@@ -22,6 +22,8 @@ impl PortSide {
     }
 }
 
+/// All of it follows from the records, and so is never stored.
+/// [`Context::apply`](crate::context::Context::apply) keeps it in step.
 #[derive(Default)]
 pub struct Index {
     pub host_of: BTreeMap<IpAddr, Mac>,
@@ -94,6 +96,7 @@ impl Index {
         self.hosts_at.range(switch.ports()).flat_map(|(_, hosts)| hosts).copied().collect()
     }
 
+    /// Those that cross the switch on a primary or a backup, in either version of a transition.
     pub fn routes_at(&self, switch: Dpid) -> impl Iterator<Item = &RouteId> {
         self.routes_at.get(&switch).into_iter().flatten()
     }

@@ -32,6 +32,8 @@ fn replace<K: Ord + Clone, V>(map: &mut BTreeMap<K, V>, key: &K, value: Option<V
 
 macro_rules! records {
     ($($(#[$doc:meta])* $kind:ident $prefix:literal in $map:ident: $key:ty => $value:ty,)*) => {
+        /// One ordered map for each kind of record. The order makes every instance, and every run
+        /// of a test, go through them alike.
         #[derive(Default)]
         pub struct State {
             $($(#[$doc])* pub $map: BTreeMap<$key, $value>,)*
@@ -56,12 +58,14 @@ macro_rules! records {
         }
 
         impl Change {
+            /// The key in etcd, without the cluster's prefix.
             pub fn key(&self) -> String {
                 match self {
                     $(Self::$kind(key, _) => format!("{}/{key}", $prefix),)*
                 }
             }
 
+            /// The record in JSON, or `None` for a removal.
             pub fn value(&self) -> Option<String> {
                 let json = match self {
                     $(Self::$kind(_, value) => serde_json::to_string(value.as_ref()?),)*

@@ -96,6 +96,7 @@ pub struct DomainSegment {
     pub idles: bool,
 }
 
+/// A switch's master. Only a transaction on this record's revision replaces it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Master {
     pub instance: Name,
@@ -107,6 +108,7 @@ pub struct Master {
     pub revision: i64,
 }
 
+/// What the leader has decided for a switch.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Plan {
     pub backup: Option<Name>,
@@ -114,6 +116,7 @@ pub struct Plan {
     pub successor: Option<(Name, i64)>,
 }
 
+/// A running instance of the cluster.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Instance {
     /// Tells it from an earlier run under its name.
@@ -133,6 +136,8 @@ pub enum Setting {
 }
 
 impl Master {
+    /// The `generation_id` of its role request (OpenFlow 1.3.5, 6.3.5). etcd's revisions only rise,
+    /// so each master's is above its predecessor's.
     pub fn generation(&self) -> u64 {
         self.base.wrapping_add(self.revision as u64)
     }

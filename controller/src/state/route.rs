@@ -17,10 +17,13 @@ use crate::{
     config::Protection,
 };
 
-/// Whom a route serves.
+/// Whom a route serves. The order of the variants matters: the many routes between hosts sort last,
+/// so that the others can be listed without them.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum RouteId {
+    /// A declared flow or stream.
     Flow(Name),
+    /// Our part of an inter-domain route.
     Segment(DomainRouteId, Direction),
     /// From the one to the other.
     Hosts(Mac, Mac),
@@ -32,18 +35,21 @@ pub enum Direction {
     Back,
 }
 
+/// The record holds paths and no rules. Every instance derives the same rules from it, so any of
+/// them can program a switch, or finish a transition that another began.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Route {
     pub current: Version,
     /// While `current` is being put in place.
     pub transition: Option<Transition>,
-    /// New with every change.
+    /// New with every change, so that a late barrier reply is not taken for that of a later stage.
     pub serial: u64,
     /// When it was last moved for its losses.
     #[serde(rename = "escape")]
     pub reroute: Option<Reroute>,
 }
 
+/// How far the change from one version to the next has got.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Transition {
     /// Its rules stay, unless they are in the way of those that are switched.
@@ -52,6 +58,8 @@ pub struct Transition {
     pub switched: usize,
 }
 
+/// A stream's last move to its backup. It is in the record, so that a new master keeps the
+/// hold-down.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Reroute {
     pub moves: u32,
@@ -62,15 +70,18 @@ pub struct Reroute {
     pub hold: f64,
 }
 
+/// A route's match and paths at one time. A route has two of these during a transition.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Version {
     pub fields: Fields,
     pub priority: u16,
+    /// The ports by which frames enter and leave the network.
     pub from: Port,
     pub to: Port,
-    /// None within one switch.
+    /// Empty within one switch. Routes between the same two switches share them.
     pub segments: Arc<[Segment]>,
     pub protection: Protection,
+    /// What it reserves, in bit/s.
     pub rate: f64,
     /// In seconds; zero for none.
     pub idle_timeout: u16,
@@ -80,7 +91,8 @@ pub struct Version {
     pub guards: BTreeMap<Dpid, String>,
 }
 
-/// The way from one switch to another where the primary and the backup meet again.
+/// The part of a route between two switches at which its primary and its backup meet. Each segment
+/// fails over by itself.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Segment {
     /// Several for multipath.
@@ -89,9 +101,11 @@ pub struct Segment {
     pub backup: Vec<Branch>,
 }
 
+/// One path through a segment.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Branch {
     pub steps: Vec<Step>,
+    /// Its part of the traffic, from 0 to 1.
     pub share: f64,
 }
 

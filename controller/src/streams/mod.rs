@@ -61,6 +61,7 @@ struct StreamState {
     recent_losses: VecDeque<(Time, u64)>,
     /// Until then, a gap may have been there before the first switch, and is not the path's fault.
     sender_suspect_until: Time,
+    /// The sequence numbers that were asked for lately, and when.
     requested: VecDeque<(Time, RangeInclusive<u64>)>,
 }
 
@@ -81,12 +82,14 @@ impl Streams {
         self.0.iter().map(|(name, state)| (name, &state.counts))
     }
 
+    /// Forgets the counts of a stream that was withdrawn.
     pub fn flow_changed(&mut self, cx: &Context, name: &Name) {
         if !cx.state.flows.contains_key(name) {
             self.0.remove(name);
         }
     }
 
+    /// A loss report from one of our switches. The other instances get it too.
     pub fn handle_report(
         &mut self,
         cx: &Context,

@@ -39,6 +39,7 @@ pub(super) enum Stage {
     Open,
 }
 
+/// Rules are sent only once we know what the switch has. Packet-ins wait until then.
 pub(super) enum TableState {
     /// We are not its master.
     None,
@@ -47,6 +48,8 @@ pub(super) enum TableState {
     Serving(Table),
 }
 
+/// The channel outlives our mastership: a slave stays connected, so that it can take over without a
+/// handshake.
 pub struct Channel {
     /// The address that it connects from.
     pub(super) peer: String,
@@ -198,12 +201,15 @@ impl Channel {
         self.barriers.insert(self.outbox.send(&Message::BarrierRequest), purpose);
     }
 
-    /// The request carries the time, so that its reply gives the round trip.
+    /// The request carries the time, and the reply returns it unchanged (OpenFlow 1.3.5, 7.5.3).
+    /// That gives the round trip.
     pub(super) fn send_echo(&mut self, now: Time) {
         let sent = (now.as_nanos() as u64).to_be_bytes();
         self.outbox.send(&Message::EchoRequest(sent.to_vec().into()));
     }
 
+    /// The flow-removed message goes to the master and to every equal controller, at the same place
+    /// among their packet-ins (OpenFlow 1.3.5, 6.3.5).
     fn send_marker(&mut self, cookie: u64) {
         let marker = FlowMod {
             cookie,
@@ -219,6 +225,8 @@ impl Channel {
         self.outbox.send(&Message::FlowMod(deletion));
     }
 
+    /// Sends all requests at once. The barrier's reply comes after their answers (OpenFlow 1.3.5,
+    /// 7.3.8), even if the switch refuses some of them.
     pub(super) fn begin_handshake(&mut self, now: Time) {
         self.stage = Stage::Handshake;
         self.send_echo(now);

@@ -14,6 +14,7 @@ pub struct Description {
     pub name: String,
     /// Whether it is a Tidegate switch, which can guard streams.
     pub has_guard: bool,
+    /// Zero if it has no meters. A port's meter has the port's number for its id.
     pub max_meter: u32,
     /// Only the physical ports that are up.
     pub ports: BTreeMap<u32, PortState>,
@@ -44,6 +45,8 @@ impl Description {
         }
     }
 
+    /// Takes a port's description or status (OpenFlow 1.3.5, 7.4.3). A switch without a name gets
+    /// that of its local port, which in Open vSwitch is the bridge's.
     pub fn update_port(&mut self, description: port::Description, exists: bool, now: Time) {
         let number = description.port_no;
         if number == port::LOCAL && self.name.is_empty() {

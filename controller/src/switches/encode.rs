@@ -1,4 +1,4 @@
-//! Rules and ways in OpenFlow's terms. `group` gives the id of a way that is a group.
+//! Rules and next hops as OpenFlow messages. `group` gives the id of a next hop that is a group.
 
 use openflow::{
     Action, Band, BandKind, Bucket, Field, FlowCommand, FlowFlags, FlowMod, GroupKind, Instruction,
@@ -24,6 +24,8 @@ impl NextHop {
     }
 }
 
+/// A group's type and buckets. Each bucket watches its port or group, so that the switch passes
+/// over a dead one without asking us (OpenFlow 1.3.5, 5.6.1).
 pub fn buckets(next_hop: &NextHop, group: &impl Fn(&NextHop) -> u32) -> (GroupKind, Vec<Bucket>) {
     let watching = |next_hop: &NextHop| match *next_hop {
         NextHop::Port(watch_port) | NextHop::Back(watch_port) => {
@@ -65,6 +67,8 @@ fn fields(rule: &Rule) -> Match {
     Match(in_port.into_iter().chain(rule.fields.0.0.iter().copied()).collect())
 }
 
+/// A rule that can time out asks for a flow-removed message (OpenFlow 1.3.5, 5.5), by which we
+/// learn that its route or host is idle.
 pub fn addition(rule: &Rule, cookie: u64, group: &impl Fn(&NextHop) -> u32) -> FlowMod {
     let apply = || Instruction::ApplyActions(actions(&rule.effect, group));
     let instructions = match rule.effect {
@@ -94,7 +98,8 @@ pub fn addition(rule: &Rule, cookie: u64, group: &impl Fn(&NextHop) -> u32) -> F
     }
 }
 
-/// It spares a rule that has since taken this one's place.
+/// It filters by cookie (OpenFlow 1.3.5, 6.4), and so spares a rule that has since taken this one's
+/// place.
 pub fn deletion(table_id: u8, priority: u16, fields: Match, cookie: u64) -> FlowMod {
     FlowMod {
         command: FlowCommand::DeleteStrict,

@@ -50,12 +50,15 @@ pub struct Counters {
     pub errors: u64,
 }
 
+/// Channels go by the shell's id, since a datapath id is known only after the handshake, and two
+/// connections may claim the same one.
 #[derive(Default)]
 pub struct Switches {
     channels: BTreeMap<ChannelId, Channel>,
     /// The channels that have finished their handshake.
     by_dpid: BTreeMap<Dpid, ChannelId>,
-    /// The channels that may have been given something to send.
+    /// The channels that may have been given something to send, so that a flush need not look at
+    /// all.
     touched: BTreeSet<ChannelId>,
     echo_timeout: Duration,
     counters: Counters,
@@ -66,6 +69,7 @@ impl Switches {
         Self { echo_timeout, ..Self::default() }
     }
 
+    /// The switch's channel, whatever our role there.
     pub fn get(&self, dpid: Dpid) -> Option<&Channel> {
         self.channels.get(self.by_dpid.get(&dpid)?)
     }
@@ -119,6 +123,7 @@ impl Switches {
         self.touched.insert(id);
     }
 
+    /// Takes one whole OpenFlow message.
     pub fn receive(
         &mut self,
         id: ChannelId,
@@ -186,6 +191,7 @@ impl Switches {
         }
     }
 
+    /// Closes the channels that are silent or stuck in their handshake, and decides on duplicates.
     pub fn check_timeouts(&mut self, now: Time, state: &State, out: &mut Commands) {
         let due = self.channels.iter().filter(|(_, channel)| {
             channel.stage != Stage::Open || now > channel.last_heard + self.echo_timeout

@@ -3,6 +3,7 @@
 use bytes::{Bytes, BytesMut};
 use openflow::{Action, Message, PacketOut};
 
+/// One buffer, so that all that a turn has produced goes out in one write.
 #[derive(Default)]
 pub struct Outbox {
     bytes: BytesMut,
@@ -17,6 +18,7 @@ impl Outbox {
         self.xid
     }
 
+    /// A reply has its request's transaction id (OpenFlow 1.3.5, 7.1).
     pub fn reply(&mut self, xid: u32, message: &Message) {
         tracing::trace!(xid, body = ?message, "sending");
         match message.encode(xid) {

@@ -10,6 +10,8 @@ use crate::{Time, messages::switch::WantedRole};
 const MISMATCH_BACKOFF: Duration = Duration::from_millis(200);
 const STALE_BACKOFF: Duration = Duration::from_millis(10);
 
+/// A switch does not tell a master that it has been replaced, and requests can cross. So the role
+/// that we want, the one that we asked for and the one that was granted are kept apart.
 #[derive(Default)]
 pub struct RoleState {
     /// `None` until the handshake is done.
@@ -63,7 +65,7 @@ impl RoleState {
             return None;
         }
         Some(match (generation, self.generation) {
-            // Generations compare by their signed difference, so that they may wrap.
+            // Generations compare by their signed difference, so that they may wrap (6.3.5).
             (Some(ours), Some(seen)) if (ours.wrapping_sub(seen) as i64) < 0 => {
                 NextStep::Outdated(seen)
             }
@@ -83,6 +85,7 @@ impl RoleState {
     /// Returns master or equal, if the reply makes us that as we had asked.
     pub fn handle_reply(&mut self, reply: RoleMessage, now: Time) -> Option<Role> {
         self.granted = Some(reply.role);
+        // All ones means that it has seen none yet (7.3.9).
         self.generation = Some(reply.generation_id).filter(|&generation| generation != u64::MAX);
         let is_our_term = self.target().is_some_and(|(role, generation)| {
             role == Role::Master && generation.is_none_or(|ours| self.generation == Some(ours))

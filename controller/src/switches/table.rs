@@ -37,22 +37,30 @@ pub struct Inventory {
     listed: usize,
 }
 
+/// A group entry. All rules with the same next hop share it, since a switch has far less room for
+/// groups than for flows.
 struct Group {
     next_hop: NextHop,
+    /// The rules and groups that point to it.
     users: usize,
     /// Whether it had no user at the last sweep either.
     is_stale: bool,
 }
 
+/// Our copy of one switch's flows, groups, meters and streams. Components say what an owner should
+/// have, and this sends the difference; so setting the same rules again costs no message.
 #[derive(Default)]
 pub struct Table {
+    /// Each with its cookie.
     rules: HashMap<Owner, Vec<(Rule, u64)>>,
     /// The owners of the rules that can time out, by cookie.
     expiring: HashMap<u64, Owner>,
+    /// By id. A collision takes the next free id, as in a hash table with linear probing.
     groups: BTreeMap<u32, Group>,
     meters: BTreeSet<u32>,
     guards: BTreeMap<Name, String>,
     found: Inventory,
+    /// How many rules there are in all.
     pub flows: usize,
 }
 
@@ -83,6 +91,7 @@ fn delete_guard(name: String, out: &mut Outbox) {
 }
 
 impl Inventory {
+    /// Takes one part of a multipart reply.
     pub fn add(&mut self, reply: Reply) {
         if self.listed > MAX_LISTED {
             return;
@@ -140,7 +149,7 @@ impl Table {
             .flatten()
             .for_each(|deletion| _ = out.send(&Message::FlowMod(deletion)));
         let mut groups: Vec<_> = groups.into_values().collect();
-        // A group cannot go while another points to it.
+        // A group cannot go while another points to it (OpenFlow 1.3.5, 6.5).
         groups.sort_by_key(|group| group.kind != GroupKind::FastFailover);
         groups.into_iter().for_each(|group| delete_group(group.group_id, out));
         meters.into_keys().for_each(|id| {
@@ -174,6 +183,7 @@ impl Table {
 
     fn add(&mut self, owner: &Owner, rule: Rule, out: &mut Outbox) -> (Rule, u64) {
         let group = next_hop_of(&rule).and_then(|next_hop| self.acquire(next_hop, out));
+        // The top byte, `T`, keeps it apart from the marker of a handover.
         let cookie = 0x54 << 56 | hash((&rule, group)) >> 8;
         if self.found.flows.remove(&cookie).is_none() {
             out.send(&Message::FlowMod(encode::addition(&rule, cookie, &|_| {
@@ -212,6 +222,8 @@ impl Table {
         id
     }
 
+    /// Counts one more user of the next hop's group, and adds the group if it is new. `None` if the
+    /// next hop needs no group.
     fn acquire(&mut self, next_hop: &NextHop, out: &mut Outbox) -> Option<u32> {
         let mut group_id = next_hop.is_group().then(|| self.group_id(next_hop))?;
         if !self.groups.contains_key(&group_id) {
@@ -225,6 +237,7 @@ impl Table {
             };
             if let Some(command) = command {
                 out.send(&Message::GroupMod(GroupMod { command, kind, group_id, buckets }));
+                // Or the switch may take the flow before its group (OpenFlow 1.3.5, 6.2).
                 out.send(&Message::BarrierRequest);
             }
         }
@@ -248,7 +261,8 @@ impl Table {
         }
     }
 
-    /// Deletes the groups that have been unused for a while. A frame could be in one that was just left.
+    /// Deletes the groups that were unused at the last sweep too. A frame could still be in one
+    /// that was just left.
     pub fn sweep(&mut self, out: &mut Outbox) {
         // One that has another after it stays, or that one would no longer be found.
         let is_last = |id: u32| !self.groups.contains_key(&(id + 1));
@@ -266,6 +280,7 @@ impl Table {
         }
     }
 
+    /// Adds the meter, or corrects the rate of one that was found, before a rule names it.
     pub fn ensure_meter(&mut self, id: u32, rate: u32, out: &mut Outbox) {
         let command = match (self.meters.insert(id), self.found.meters.remove(&id)) {
             (true, None) => MeterCommand::Add,
@@ -276,6 +291,7 @@ impl Table {
         out.send(&Message::BarrierRequest);
     }
 
+    /// Adds or replaces a stream at the switch, or with `None` deletes it.
     pub fn set_guard(&mut self, stream: &Name, definition: Option<&String>, out: &mut Outbox) {
         let name = || format!("{GUARD_PREFIX}{stream}");
         match definition {

@@ -16,6 +16,8 @@ use crate::{
 /// For the integer program of one multipath route.
 const SOLVER_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// The planner numbers nodes and links, and those numbers change with each build. Records name
+/// ports instead, as [`Step`]s. This translates between the two.
 #[derive(Clone)]
 pub struct Graph {
     pub network: Network,
@@ -23,6 +25,7 @@ pub struct Graph {
     pub dpids: Vec<Dpid>,
     /// Of each link.
     pub costs: Vec<f64>,
+    /// By the port that each leaves from.
     hops: BTreeMap<Port, Hop>,
 }
 
@@ -82,6 +85,7 @@ impl Graph {
         self.hop_from(step.from).filter(|&hop| self.step(hop) == step)
     }
 
+    /// In ms; zero if that link is gone.
     pub fn delay(&self, step: Step) -> f64 {
         self.hop(step).map_or(0.0, |hop| self.network.link(hop.link).delay)
     }
@@ -104,6 +108,7 @@ impl Graph {
         Branch { steps: hops.iter().map(|&hop| self.step(hop)).collect(), share }
     }
 
+    /// A path without a backup.
     pub fn bare_segment(&self, path: &Path) -> Segment {
         Segment { primary: vec![self.branch(&path.hops, 1.0)], backup: Vec::new() }
     }
@@ -176,6 +181,7 @@ impl Graph {
 }
 
 impl SplitJob {
+    /// Blocks for up to [`SOLVER_TIMEOUT`]. `None` if no split was found that fits.
     pub fn solve(self) -> Option<Segment> {
         let is_bare = self.demand.guarded == guarded(Protection::None);
         // Two routes that need not differ, of which each fits by itself, are the same.

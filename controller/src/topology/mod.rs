@@ -27,12 +27,14 @@ pub enum Role {
     Edge,
     /// To another switch, and multicast takes it.
     Tree,
-    /// To another switch.
+    /// To another switch, and not in the flood tree: multicast that arrives by it is dropped.
     Trunk,
     /// To another domain.
     Border,
 }
 
+/// It is built anew from the records after each change. Only the flood tree depends on the one
+/// before, so that ports do not change their roles without need.
 pub struct Topology {
     pub graph: Graph,
     /// Of the ports that are up.
@@ -169,6 +171,7 @@ impl Topology {
         joining.into_iter().map(|port| port.switch).collect()
     }
 
+    /// `None` unless the port is up.
     pub fn role(&self, port: Port) -> Option<Role> {
         self.roles.get(&port).copied()
     }
