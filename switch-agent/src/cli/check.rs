@@ -13,13 +13,17 @@ use crate::config::{
     units::{show_nanos, show_rate},
 };
 
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 pub fn execute(file: &Path) -> Result<()> {
     let config = Config::load(file)?;
     print(format_args!(
-        "valid: {} ports, {} streams, {} controllers",
-        config.ports.len(),
-        config.streams.len(),
-        config.controllers.len()
+        "valid: {}, {}, {}",
+        counted(config.ports.len(), "port"),
+        counted(config.streams.len(), "stream"),
+        counted(config.controllers.len(), "controller")
     ))?;
     print_table(
         ["CONTROLLER", "LOSS REPORTS"],
