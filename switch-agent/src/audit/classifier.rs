@@ -12,21 +12,25 @@ use crate::config::{StreamConfig, patterns};
 
 /// What a frame is to the guard.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Subject {
+pub enum Class {
+    /// Of a priority that no stream names.
     Elastic,
     Ptp,
-    Streamless,
+    /// Of a stream's priority, but it matches none.
+    NoStream,
     Stream,
 }
 
 type Words = [u64; size_of::<FlowKey>() / 8];
 
-/// For each mask, the first stream with each value.
+/// For each mask, the first stream with each value. This is a tuple space search: a frame costs one
+/// hash lookup for each mask, however many streams there are.
 type Rules = Vec<(FlowKey, HashMap<Words, u32>)>;
 
 pub struct Classifier {
     /// Those for frames whose destination address is unknown, and those for all others.
     rules: [Rules; 2],
+    /// The set of VLAN priorities that are looked up at all.
     priorities: u32,
     names_redundancy_tag: Vec<bool>,
     /// Those of the latest frame. A match's `entry` is its stream's index.
@@ -57,7 +61,7 @@ impl Classifier {
         packet: &mut Packet,
         has_destination: bool,
         load: impl Fn(usize, usize) -> Option<[u8; 8]>,
-    ) -> Subject {
+    ) -> Class {
         self.blocks.clear();
         self.matches.clear();
         let mut tag_match = None;
@@ -69,10 +73,10 @@ impl Classifier {
             packet.parse_behind_redundancy_tags();
         }
         if self.priorities & guard::priority_bit(&packet.key) == 0 {
-            return Subject::Elastic;
+            return Class::Elastic;
         }
         if guard::is_ptp(&packet.key) {
-            return Subject::Ptp;
+            return Class::Ptp;
         }
         self.blocks.read(packet.key.eth_type, &Payload::new(packet, load));
         for block in 0..self.blocks.count() {
@@ -86,7 +90,7 @@ impl Classifier {
             self.is_behind_tag = false;
             packet.parse();
         }
-        if self.matches.count() == 0 { Subject::Streamless } else { Subject::Stream }
+        if self.matches.count() == 0 { Class::NoStream } else { Class::Stream }
     }
 
     fn find(&self, packet: &mut Packet, has_destination: bool, block: u32) -> Option<Match> {

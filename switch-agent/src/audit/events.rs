@@ -9,7 +9,7 @@ use openflow::tidegate::LossReason;
 use serde::Serialize;
 use switch_common::guard::{Arrival, NANOS_PER_SECOND, REORDER_WINDOW, Sequence};
 
-use super::Audited;
+use super::AuditedStream;
 
 /// After so many frames of its stream, a gap is neither filled nor put down to a second publisher.
 const FRAMES_TO_SETTLE: u64 = 2 * REORDER_WINDOW as u64;
@@ -34,8 +34,9 @@ pub struct Event {
     pub forwarded: bool,
 }
 
-/// What a stream's state was before a frame.
-pub struct Change {
+/// What a stream's state was before a frame. The guard only keeps counters, so events are found
+/// from their differences.
+pub struct StateBefore {
     sequence: Sequence,
     outages: u64,
     unsized_outages: u64,
@@ -43,8 +44,8 @@ pub struct Change {
     last_frame: u64,
 }
 
-impl Change {
-    pub fn before(stream: &Audited) -> Self {
+impl StateBefore {
+    pub fn of(stream: &AuditedStream) -> Self {
         Self {
             sequence: stream.state.sequence,
             outages: stream.state.outages,
@@ -55,6 +56,7 @@ impl Change {
     }
 }
 
+/// A gap in the sequence that a reordered frame may still fill.
 struct OpenGap {
     serial: u64,
     /// The [`Sequence::position`] of the frame after it.
@@ -63,9 +65,10 @@ struct OpenGap {
     frames: u64,
 }
 
+/// Each event gets a serial number when it happens, and is given out once none before it is open.
 #[derive(Default)]
 pub struct Events {
-    /// By serial number.
+    /// Both by serial number.
     settled: BTreeMap<u64, Event>,
     open: BTreeMap<u64, Event>,
     /// Those of each stream, oldest first.
@@ -78,12 +81,12 @@ impl Events {
     pub fn add(
         &mut self,
         stream_id: u32,
-        stream: &Audited,
-        before: &Change,
+        stream: &AuditedStream,
+        before: &StateBefore,
         arrival: &Arrival,
         is_dropped: bool,
     ) {
-        let Audited { state, continuity, .. } = stream;
+        let AuditedStream { state, continuity, .. } = stream;
         let Arrival { reading, judgement, .. } = arrival;
         let event = Event {
             time_ns: arrival.time,
@@ -111,7 +114,7 @@ impl Events {
             let gap = OpenGap { serial: self.serial, position: state.sequence.position, frames };
             self.gaps.entry(stream_id).or_default().push_back(gap);
         } else if state.sequence.missing < before.sequence.missing {
-            self.take_back(stream_id, &before.sequence, &state.sequence);
+            self.shrink_gaps(stream_id, &before.sequence, &state.sequence);
         }
         while let Some(gaps) = self.gaps.get_mut(&stream_id)
             && let Some(gap) = gaps.pop_front_if(|gap| gap.frames + FRAMES_TO_SETTLE <= frames)
@@ -136,7 +139,7 @@ impl Events {
     }
 
     /// A frame has filled its hole; or the latest gaps have turned out to lie between publishers.
-    fn take_back(&mut self, stream_id: u32, before: &Sequence, after: &Sequence) {
+    fn shrink_gaps(&mut self, stream_id: u32, before: &Sequence, after: &Sequence) {
         let Some(gaps) = self.gaps.get(&stream_id) else { return };
         let had_hole =
             |gap: &&OpenGap| after.missing_up_to(gap.position) < before.missing_up_to(gap.position);
@@ -152,20 +155,21 @@ impl Events {
     }
 
     /// The capture has ended at `now`.
-    pub fn end(&mut self, streams: &[Audited], now: u64) {
+    pub fn end(&mut self, streams: &[AuditedStream], now: u64) {
         self.settled.append(&mut self.open);
-        for (id, Audited { state, last_frame, .. }) in (0..).zip(streams) {
+        for (id, AuditedStream { state, last_frame, .. }) in (0..).zip(streams) {
             if state.is_silent(now) {
                 self.push(silence(id, state.deadline, *last_frame, now - state.last_seen));
             }
         }
     }
 
-    pub fn next(&mut self, streams: &[Audited]) -> Option<Event> {
+    /// The earliest event that is final. A gap that was filled completely is left out.
+    pub fn next(&mut self, streams: &[AuditedStream]) -> Option<Event> {
         loop {
-            let is_crowded = self.settled.len() > MAX_HELD;
+            let is_over_limit = self.settled.len() > MAX_HELD;
             let first = self.settled.first_entry()?;
-            if !is_crowded && self.open.keys().next().is_some_and(|open| open < first.key()) {
+            if !is_over_limit && self.open.keys().next().is_some_and(|open| open < first.key()) {
                 return None;
             }
             let event = first.remove();

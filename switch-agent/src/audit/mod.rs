@@ -1,4 +1,7 @@
-//! The guard's own code, run over a capture.
+//! `tidegate audit`: the guard's own code, run over a capture.
+//!
+//! Parsing and verdicts come from `switch_common`, as in the kernel, so both count alike. Only the
+//! lookup of a frame's stream is written again, in [`classifier`], since the kernel's uses BPF maps.
 
 mod chart;
 mod classifier;
@@ -21,9 +24,9 @@ use switch_common::{
 
 pub use self::events::Event;
 use self::{
-    classifier::{Classifier, Subject},
+    classifier::{Class, Classifier},
     distribution::Distribution,
-    events::{Change, Events},
+    events::{Events, StateBefore},
     timeline::Timeline,
 };
 use crate::{
@@ -45,26 +48,27 @@ pub struct Findings {
     pub streams: Vec<StreamStatus>,
 }
 
-struct Audited {
+/// The state that the kernel would keep for a stream, and what only the charts and events need.
+struct AuditedStream {
     config: StreamConfig,
     state: StreamState,
     continuity: Continuity,
     /// The number of its latest frame in the file.
     last_frame: u64,
-    cut: Cut,
+    truncation: Truncation,
     distribution: Distribution,
     timeline: Timeline,
 }
 
-/// Frames of which too little was captured.
+/// Frames that the snap length has cut before a field that the guard reads.
 #[derive(Clone, Copy, Default)]
-struct Cut {
+struct Truncation {
     frames: u64,
     /// The most that was kept of one.
     snap_len: usize,
 }
 
-impl Cut {
+impl Truncation {
     fn add(&mut self, frame: &Captured<'_>) {
         self.frames += 1;
         self.snap_len = self.snap_len.max(frame.bytes.len());
@@ -78,29 +82,31 @@ impl Cut {
     }
 }
 
+/// Takes a capture's frames one by one. Its memory does not grow with the capture.
 pub struct Audit {
     /// The port that the frames are taken to arrive on.
     port: PortConfig,
     clocks: Clocks,
-    streams: Vec<Audited>,
+    streams: Vec<AuditedStream>,
     classifier: Classifier,
     packet: Packet,
     /// The time of the latest frame.
     now: u64,
-    unidentified: Cut,
+    /// Truncated frames that matched no stream, and might have if they were whole.
+    unidentified: Truncation,
     findings: Findings,
-    draws: bool,
+    has_chart: bool,
     events: Option<Events>,
 }
 
 impl Audit {
     pub fn new(streams: Vec<StreamConfig>, port: PortConfig, clocks: Clocks) -> Self {
-        let audited = |config| Audited {
+        let audited = |config| AuditedStream {
             config,
             state: StreamState::zeroed(),
             continuity: Continuity::zeroed(),
             last_frame: 0,
-            cut: Cut::default(),
+            truncation: Truncation::default(),
             distribution: Distribution::default(),
             timeline: Timeline::default(),
         };
@@ -111,16 +117,16 @@ impl Audit {
             packet: Packet::zeroed(),
             streams: streams.into_iter().map(audited).collect(),
             now: 0,
-            unidentified: Cut::default(),
+            unidentified: Truncation::default(),
             findings: Findings::default(),
-            draws: false,
+            has_chart: false,
             events: None,
         }
     }
 
     /// Keeps what [`chart`](Self::chart) needs.
     pub fn enable_chart(&mut self) {
-        self.draws = true;
+        self.has_chart = true;
     }
 
     /// Keeps each loss for [`next_event`](Self::next_event).
@@ -128,33 +134,35 @@ impl Audit {
         self.events = Some(Events::default());
     }
 
+    /// Takes one frame through the kernel's steps: parse, classify, read its time, judge, count.
     pub fn add(&mut self, frame: &Captured<'_>) {
         self.findings.frames += 1;
         self.now = self.now.max(frame.time);
-        let stamp = frame.bytes.last_chunk().filter(|_| self.port.trunk && !frame.is_cut());
+        let stamp = frame.bytes.last_chunk().filter(|_| self.port.trunk && !frame.is_truncated());
         let stamp = stamp.and_then(|&trailer| Stamp::parse(trailer, frame.len));
         let len = frame.len - stamp.map_or(0, |stamp| stamp.added_len());
-        let reached_cut = Cell::new(false);
+        let read_past_end = Cell::new(false);
         let load = |offset, len| {
             frame.load(offset, len).or_else(|| {
-                reached_cut.set(true);
+                read_past_end.set(true);
                 None
             })
         };
         self.packet.load(frame.bytes, len);
         self.packet.key.in_port = self.port.number.unwrap_or(1);
-        let subject = self.classifier.identify(&mut self.packet, frame.has_destination, load);
-        let has_cut_headers = frame.is_cut() && has_cut_headers(&self.packet, frame.bytes.len());
-        match subject {
-            Subject::Ptp => self.findings.ptp += 1,
-            Subject::Elastic => self.findings.elastic += 1,
-            Subject::Streamless => {
+        let class = self.classifier.identify(&mut self.packet, frame.has_destination, load);
+        let has_truncated_headers =
+            frame.is_truncated() && has_truncated_headers(&self.packet, frame.bytes.len());
+        match class {
+            Class::Ptp => self.findings.ptp += 1,
+            Class::Elastic => self.findings.elastic += 1,
+            Class::NoStream => {
                 self.findings.no_stream += 1;
-                if has_cut_headers || reached_cut.get() {
+                if has_truncated_headers || read_past_end.get() {
                     self.unidentified.add(frame);
                 }
             }
-            Subject::Stream => {}
+            Class::Stream => {}
         }
 
         let Classifier { blocks, matches, is_behind_tag, .. } = &self.classifier;
@@ -167,10 +175,11 @@ impl Audit {
             let origin = self.packet.origin(block, *is_behind_tag);
             let mut reading = Reading { origin, ..Reading::default() };
             stream.read_block(&Payload::new(&self.packet, load), block, &mut reading);
-            let lost_stamp = frame.is_cut() && self.port.trunk && stream.is(Timing::Stamped);
-            if (has_cut_headers || reached_cut.get()) && lacks_field(stream, &reading) || lost_stamp
+            let lost_stamp = frame.is_truncated() && self.port.trunk && stream.is(Timing::Stamped);
+            if (has_truncated_headers || read_past_end.get()) && lacks_field(stream, &reading)
+                || lost_stamp
             {
-                audited.cut.add(frame);
+                audited.truncation.add(frame);
             }
 
             let now = self.clocks.read(stream.clock_of(&reading), frame.time);
@@ -191,11 +200,11 @@ impl Audit {
                     stream.drops(judgement.verdict)
                         && !stream.excuses(&judgement, audited.state.failing)
                 });
-                let change = Change::before(audited);
-                audited.record(frame, &arrival, self.draws);
-                events.add(found.entry, audited, &change, &arrival, is_dropped);
+                let before = StateBefore::of(audited);
+                audited.record(frame, &arrival, self.has_chart);
+                events.add(found.entry, audited, &before, &arrival, is_dropped);
             } else {
-                audited.record(frame, &arrival, self.draws);
+                audited.record(frame, &arrival, self.has_chart);
             }
         }
     }
@@ -212,6 +221,7 @@ impl Audit {
         }
     }
 
+    /// An SVG document.
     pub fn chart(&self) -> String {
         chart::draw(&self.streams)
     }
@@ -224,13 +234,13 @@ impl Audit {
     }
 }
 
-impl Audited {
+impl AuditedStream {
     #[inline]
-    fn record(&mut self, frame: &Captured<'_>, arrival: &Arrival, draws: bool) {
+    fn record(&mut self, frame: &Captured<'_>, arrival: &Arrival, has_chart: bool) {
         let missing = self.state.sequence.missing;
         self.state.record_with(&self.config.guard, arrival, &mut self.continuity);
         self.last_frame = frame.number;
-        if draws {
+        if has_chart {
             let judgement = &arrival.judgement;
             let more_missing = self.state.sequence.missing.wrapping_sub(missing) as i64;
             self.timeline.add(arrival.time, judgement, more_missing);
@@ -244,13 +254,13 @@ impl Audited {
         let mut status = StreamStatus::new(id, &self.config, &self.state, &self.continuity);
         status.silent = self.state.is_silent(now);
         status.silence += u64::from(status.silent);
-        status.problems.extend(self.cut.describe("their time or their number"));
+        status.problems.extend(self.truncation.describe("their time or their number"));
         status
     }
 }
 
 /// Whether `kept` bytes end before all that a stream can match.
-fn has_cut_headers(packet: &Packet, kept: usize) -> bool {
+fn has_truncated_headers(packet: &Packet, kept: usize) -> bool {
     let payload = packet.payload();
     if eth_type::is_ip(packet.key.eth_type) && payload.is_empty() {
         return packet.transport_offset().is_none() && !packet.is_fragment();

@@ -48,11 +48,11 @@ impl Timeline {
             _ => interval.failed.add(judgement.age),
         }
         interval.missing = interval.missing.saturating_add(more_missing);
-        self.take_back_filled_gap();
+        self.shrink_filled_gap();
     }
 
     /// A frame that is out of order may fill a gap of an earlier interval.
-    fn take_back_filled_gap(&mut self) {
+    fn shrink_filled_gap(&mut self) {
         let mut filled = 0;
         for interval in self.intervals.values_mut().rev() {
             filled = interval.missing.saturating_add(filled);

@@ -41,13 +41,16 @@ pub struct Record<'a> {
     pub interface: &'a Rc<Interface>,
     /// Whether its section has other interfaces too.
     pub is_one_of_several: bool,
+    /// In nanoseconds of UTC.
     pub time: u64,
     pub bytes: &'a [u8],
+    /// Its length on the wire.
     pub len: usize,
     /// How much of `len` the file declares to be the frame check sequence.
     pub fcs_len: usize,
 }
 
+/// Reads both formats as pcapng: a pcap file is one section with one interface.
 #[derive(Default)]
 pub struct Decoder {
     /// Those of the current section.

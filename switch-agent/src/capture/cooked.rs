@@ -1,4 +1,5 @@
-//! Linux cooked captures, as `tcpdump -i any` makes them.
+//! Linux cooked captures (`LINKTYPE_LINUX_SLL` and `LINKTYPE_LINUX_SLL2`), as
+//! `tcpdump -i any` makes them.
 
 use pcap_parser::Linktype;
 

@@ -6,6 +6,7 @@ const FCS_LEN: usize = 4;
 /// If none of so many frames ends in one, the rest are spared the checksum.
 const FRAMES_TO_TRY: u32 = 64;
 
+/// Detects an FCS by computing the CRC-32 (IEEE 802.3, 3.2.9). Each capture point has its own.
 #[derive(Default)]
 pub struct FcsFinder {
     misses: u32,
@@ -23,7 +24,7 @@ impl Captured<'_> {
 impl FcsFinder {
     /// Takes the check sequence off a frame that ends in its own.
     pub fn strip(&mut self, frame: &mut Captured<'_>) {
-        if self.misses >= FRAMES_TO_TRY && !self.has_found || frame.is_cut() {
+        if self.misses >= FRAMES_TO_TRY && !self.has_found || frame.is_truncated() {
             return;
         }
         match frame.bytes.split_last_chunk::<FCS_LEN>() {

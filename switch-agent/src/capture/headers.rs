@@ -1,4 +1,4 @@
-//! The little of a frame that the reader has to know. It is quicker than a whole parse.
+//! The few headers that the reader needs. Reading only these is quicker than a whole parse.
 
 use std::net::IpAddr;
 

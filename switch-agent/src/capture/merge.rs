@@ -19,6 +19,7 @@ struct Held {
     fcs_len: usize,
 }
 
+/// A reordering buffer of fixed size, since a capture from a pipe cannot be sorted as a whole.
 #[derive(Default)]
 pub struct Merge {
     /// By time and number.

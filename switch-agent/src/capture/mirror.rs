@@ -46,6 +46,7 @@ impl fmt::Display for Session {
     }
 }
 
+/// The frame inside an ERSPAN or TZSP packet.
 pub struct Mirrored<'a> {
     pub session: Session,
     pub is_outgoing: bool,

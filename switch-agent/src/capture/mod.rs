@@ -24,6 +24,7 @@ pub use reader::{Outcome, read_file};
 pub use recorder::Recorder;
 use switch_common::guard::Clock;
 
+/// An Ethernet frame of a capture, without its FCS and without a mirror's encapsulation.
 #[derive(Clone, Copy)]
 pub struct Captured<'a> {
     /// Its place in the file, from 1, as Wireshark counts.
@@ -39,8 +40,8 @@ pub struct Captured<'a> {
 }
 
 impl Captured<'_> {
-    /// Whether its end was not kept.
-    pub fn is_cut(&self) -> bool {
+    /// Whether the snap length, or a mirror, has cut off its end.
+    pub fn is_truncated(&self) -> bool {
         self.bytes.len() < self.len
     }
 
@@ -69,6 +70,7 @@ pub struct Clocks {
 }
 
 impl Clocks {
+    /// What `clock` showed at the time `utc`.
     pub fn read(&self, clock: Clock, utc: u64) -> u64 {
         match clock {
             Clock::Tai => utc.saturating_add_signed(self.tai_offset),

@@ -22,31 +22,34 @@ const MAX_POINTS: usize = 65_536;
 /// Further senders count at the first point alone.
 const MAX_SENDERS: usize = 65_536;
 /// How many points a message names.
-const MOST_NAMED: usize = 12;
+const MAX_NAMED: usize = 12;
 
 /// Where a frame was seen, within an interface of the file.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
-pub struct Place {
+pub struct Location {
     pub ifindex: Option<u32>,
     pub session: Option<Session>,
     pub is_outgoing: bool,
 }
 
-pub struct Point {
+pub struct CapturePoint {
     /// What `--interface` takes for it.
     name: String,
     pub is_chosen: bool,
     pub fcs: FcsFinder,
 }
 
+/// The points that a file has shown so far, and at which of them each sender counts.
 #[derive(Default)]
-pub struct Points {
+pub struct CapturePoints {
     /// The argument of `--interface`.
     choice: Option<String>,
-    all: Vec<Point>,
+    all: Vec<CapturePoint>,
     /// Sections that describe an interface alike share it, as the files of a ring buffer do.
-    indexes: HashMap<(usize, Option<String>, Place), usize>,
-    latest: Option<(Rc<Interface>, Place, usize)>,
+    indexes: HashMap<(usize, Option<String>, Location), usize>,
+    /// The previous frame's point, which spares most frames the lookup.
+    latest: Option<(Rc<Interface>, Location, usize)>,
+    /// For each sender's hash, the point that saw it first.
     senders: HashMap<u64, usize>,
     /// A plain capture of one interface is spared the search for its senders.
     may_have_copies: bool,
@@ -63,71 +66,75 @@ impl Interface {
     }
 }
 
-impl Points {
+impl CapturePoints {
     pub fn new(choice: Option<&str>) -> Self {
         Self { choice: choice.map(Into::into), ..Self::default() }
     }
 
     /// The index of the point at which `record` was seen, and the point.
-    pub fn find(&mut self, record: &Record<'_>, place: Place) -> Result<(usize, &mut Point)> {
+    pub fn find(
+        &mut self,
+        record: &Record<'_>,
+        location: Location,
+    ) -> Result<(usize, &mut CapturePoint)> {
         let index = match &self.latest {
             Some((interface, at, index))
-                if Rc::ptr_eq(interface, record.interface) && *at == place =>
+                if Rc::ptr_eq(interface, record.interface) && *at == location =>
             {
                 *index
             }
-            _ => self.look_up(record, place)?,
+            _ => self.look_up(record, location)?,
         };
         Ok((index, &mut self.all[index]))
     }
 
-    fn look_up(&mut self, record: &Record<'_>, place: Place) -> Result<usize> {
+    fn look_up(&mut self, record: &Record<'_>, location: Location) -> Result<usize> {
         let interface = record.interface;
         self.may_have_copies |= record.is_one_of_several
             || !self.all.is_empty()
-            || place.session.is_some()
+            || location.session.is_some()
             || cooked::is_cooked(interface.linktype);
-        let key = (interface.index, interface.name.clone(), place);
+        let key = (interface.index, interface.name.clone(), location);
         let index = *self.indexes.entry(key).or_insert(self.all.len());
         if index == self.all.len() {
             ensure!(index < MAX_POINTS, "it has over {MAX_POINTS} interfaces and mirror sessions");
-            self.all.push(self.describe(record, place));
+            self.all.push(self.describe(record, location));
         }
-        self.latest = Some((interface.clone(), place, index));
+        self.latest = Some((interface.clone(), location, index));
         Ok(index)
     }
 
-    fn describe(&self, record: &Record<'_>, place: Place) -> Point {
-        let name = match (place.session, place.ifindex) {
+    fn describe(&self, record: &Record<'_>, location: Location) -> CapturePoint {
+        let name = match (location.session, location.ifindex) {
             (Some(session), _) => session.to_string(),
             (_, Some(ifindex)) => format!("ifindex:{ifindex}"),
             _ => record.interface.label(),
         };
         let is_chosen = self.choice.as_deref().is_none_or(|choice| {
             let is_ifindex = !record.is_one_of_several
-                && place.ifindex.is_some_and(|ifindex| choice.parse() == Ok(ifindex));
+                && location.ifindex.is_some_and(|ifindex| choice.parse() == Ok(ifindex));
             record.interface.is_called(choice) || choice == name || is_ifindex
         });
-        Point { name, is_chosen, fcs: FcsFinder::default() }
+        CapturePoint { name, is_chosen, fcs: FcsFinder::default() }
     }
 
     /// Whether the frame's sender counts at another point than `index`.
     #[inline]
     pub fn is_copy(&mut self, index: usize, frame: &[u8], headers: &Headers<'_>) -> bool {
-        self.may_have_copies && self.is_away_from_home(index, frame, headers)
+        self.may_have_copies && self.counts_elsewhere(index, frame, headers)
     }
 
-    fn is_away_from_home(&mut self, index: usize, frame: &[u8], headers: &Headers<'_>) -> bool {
+    fn counts_elsewhere(&mut self, index: usize, frame: &[u8], headers: &Headers<'_>) -> bool {
         let sender = sender(frame, headers);
-        let home = match self.senders.get(&sender) {
-            Some(&home) => home,
+        let first_point = match self.senders.get(&sender) {
+            Some(&first_point) => first_point,
             None if self.senders.len() < MAX_SENDERS => {
                 *self.senders.entry(sender).or_insert(index)
             }
             None => self.all.iter().position(|point| point.is_chosen).unwrap_or(index),
         };
-        self.copies += u64::from(home != index);
-        home != index
+        self.copies += u64::from(first_point != index);
+        first_point != index
     }
 
     /// Fails if the user's choice is neither a point nor one of the `described` interfaces.
@@ -160,8 +167,8 @@ impl Points {
 fn list(names: impl Iterator<Item = String>) -> (usize, String) {
     let mut different = Vec::new();
     for name in names {
-        if different.len() == MOST_NAMED {
-            return (MOST_NAMED, different.join(", ") + " and more");
+        if different.len() == MAX_NAMED {
+            return (MAX_NAMED, different.join(", ") + " and more");
         } else if !different.contains(&name) {
             different.push(name);
         }

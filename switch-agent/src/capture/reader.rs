@@ -15,7 +15,7 @@ use super::{
     input::{self, Input, UntilError},
     merge::Merge,
     mirror::Mirrored,
-    points::{Place, Points},
+    points::{CapturePoints, Location},
     prp::{Copy, DuplicateDiscard},
 };
 
@@ -49,10 +49,10 @@ pub(super) fn read(
 ) -> Outcome {
     let mut reader = Reader {
         visit,
-        points: Points::new(interface),
+        points: CapturePoints::new(interface),
         prp: DuplicateDiscard::default(),
         mirrored_fcs: FcsFinder::default(),
-        seen: Seen::default(),
+        seen: Observations::default(),
         buffers: Default::default(),
     };
     let ended = reader.read(input, interface.is_none());
@@ -61,25 +61,27 @@ pub(super) fn read(
 
 /// What has come up that calls for a note or an error.
 #[derive(Default)]
-struct Seen {
+struct Observations {
     /// How many frames were not Ethernet, and what the last of them was.
-    foreign: Option<(u64, Linktype)>,
+    non_ethernet: Option<(u64, Linktype)>,
     cooked: Option<Linktype>,
     mirrored: u64,
     redundancy_tag: bool,
     prp: bool,
-    cut: bool,
+    truncated: bool,
     latest_time: u64,
     /// The number of the first frame whose time is far before that of an earlier one.
     time_reversal: Option<u64>,
 }
 
+/// Undoes what capturing did to each frame: the cooked header, a mirror's encapsulation, the FCS,
+/// and second copies.
 struct Reader<F> {
     visit: F,
-    points: Points,
+    points: CapturePoints,
     prp: DuplicateDiscard,
     mirrored_fcs: FcsFinder,
-    seen: Seen,
+    seen: Observations,
     /// One for each step that can rewrite a frame.
     buffers: [Vec<u8>; 3],
 }
@@ -110,7 +112,7 @@ impl<F: FnMut(&Captured<'_>) -> Result<()>> Reader<F> {
             None => decoded?,
         }
         self.points.check_choice(&decoder.interfaces)?;
-        self.seen.foreign.map_or(Ok(()), |(count, linktype)| {
+        self.seen.non_ethernet.map_or(Ok(()), |(count, linktype)| {
             Err(anyhow!(
                 "{count} of its {frames} frames are not Ethernet but of link type {linktype}, and were skipped"
             ))
@@ -119,33 +121,37 @@ impl<F: FnMut(&Captured<'_>) -> Result<()>> Reader<F> {
 
     fn take(&mut self, record: Record<'_>) -> Result<()> {
         let Record { number, time, bytes, len, .. } = record;
-        let [uncooked, unmirrored, renamed] = &mut self.buffers;
+        let [from_cooked, decapsulated, renamed] = &mut self.buffers;
         let mut frame = Captured { number, time, bytes, len, has_destination: true };
-        let mut place = Place::default();
+        let mut location = Location::default();
         frame.shorten(record.fcs_len);
 
         let linktype = record.interface.linktype;
         if cooked::is_cooked(linktype) {
             let cooked = Cooked::parse(linktype, frame.bytes);
-            uncooked.clear();
+            from_cooked.clear();
             if let Some(cooked) = cooked {
-                cooked.to_ethernet(uncooked);
-                place = Place { ifindex: cooked.ifindex, is_outgoing: cooked.is_outgoing, ..place };
+                cooked.to_ethernet(from_cooked);
+                location = Location {
+                    ifindex: cooked.ifindex,
+                    is_outgoing: cooked.is_outgoing,
+                    ..location
+                };
             }
-            let len = frame.len - frame.bytes.len() + uncooked.len();
-            frame = Captured { bytes: uncooked, len, has_destination: false, ..frame };
+            let len = frame.len - frame.bytes.len() + from_cooked.len();
+            frame = Captured { bytes: from_cooked, len, has_destination: false, ..frame };
         } else if linktype != Linktype::ETHERNET {
-            if self.points.find(&record, place)?.1.is_chosen {
-                let count = self.seen.foreign.map_or(0, |(count, _)| count);
-                self.seen.foreign = Some((count + 1, linktype));
+            if self.points.find(&record, location)?.1.is_chosen {
+                let count = self.seen.non_ethernet.map_or(0, |(count, _)| count);
+                self.seen.non_ethernet = Some((count + 1, linktype));
             }
             return Ok(());
         }
 
         let datagram = Headers::parse(frame.bytes).and_then(|headers| headers.datagram());
         if let Some(mirrored) = datagram.as_ref().and_then(Mirrored::parse) {
-            place.session = Some(mirrored.session);
-            place.is_outgoing |= mirrored.is_outgoing;
+            location.session = Some(mirrored.session);
+            location.is_outgoing |= mirrored.is_outgoing;
             frame = Captured {
                 bytes: mirrored.bytes,
                 len: mirrored.len,
@@ -155,17 +161,17 @@ impl<F: FnMut(&Captured<'_>) -> Result<()>> Reader<F> {
             // The check sequence may or may not cover a tag that was taken out.
             self.mirrored_fcs.strip(&mut frame);
             if mirrored.tag.is_some() {
-                Mirrored { bytes: frame.bytes, ..mirrored }.restore(unmirrored);
-                frame = Captured { bytes: unmirrored, len: frame.len + 4, ..frame };
+                Mirrored { bytes: frame.bytes, ..mirrored }.restore(decapsulated);
+                frame = Captured { bytes: decapsulated, len: frame.len + 4, ..frame };
             }
         }
 
-        let (index, point) = self.points.find(&record, place)?;
+        let (index, point) = self.points.find(&record, location)?;
         if !point.is_chosen {
             return Ok(());
         }
         point.fcs.strip(&mut frame);
-        self.seen.note(&frame, linktype, place);
+        self.seen.note(&frame, linktype, location);
         let Some(headers) = Headers::parse(frame.bytes) else { return (self.visit)(&frame) };
         self.seen.redundancy_tag |= headers.has_redundancy_tag;
         self.seen.prp |= headers.eth_type == eth_type::PRP;
@@ -183,7 +189,9 @@ impl<F: FnMut(&Captured<'_>) -> Result<()>> Reader<F> {
     }
 
     fn notes(&self) -> Vec<String> {
-        let Seen { cooked, mirrored, redundancy_tag, prp, cut, time_reversal, .. } = self.seen;
+        let Observations {
+            cooked, mirrored, redundancy_tag, prp, truncated, time_reversal, ..
+        } = self.seen;
         let discarded = self.prp.discarded;
         let notes = [
             self.points.note(),
@@ -197,7 +205,7 @@ impl<F: FnMut(&Captured<'_>) -> Result<()>> Reader<F> {
             (discarded != 0).then(|| {
                 format!("it has both LANs of PRP, and {discarded} second copies were left out")
             }),
-            (cut && (prp || discarded != 0)).then(|| {
+            (truncated && (prp || discarded != 0)).then(|| {
                 "the snap length has cut off PRP trailers, so frames may count once for each LAN".into()
             }),
             redundancy_tag.then(|| {
@@ -211,13 +219,13 @@ impl<F: FnMut(&Captured<'_>) -> Result<()>> Reader<F> {
     }
 }
 
-impl Seen {
-    fn note(&mut self, frame: &Captured<'_>, linktype: Linktype, place: Place) {
+impl Observations {
+    fn note(&mut self, frame: &Captured<'_>, linktype: Linktype, location: Location) {
         if !frame.has_destination {
             self.cooked = Some(linktype);
         }
-        self.mirrored += u64::from(place.session.is_some());
-        self.cut |= frame.is_cut();
+        self.mirrored += u64::from(location.session.is_some());
+        self.truncated |= frame.is_truncated();
         if frame.time + TIME_REVERSAL < self.latest_time {
             self.time_reversal.get_or_insert(frame.number);
         }

@@ -1,4 +1,4 @@
-//! Saving frames to a pcapng file of limited size.
+//! Saving frames to a pcapng file (draft-ietf-opsawg-pcapng) of limited size.
 
 use std::{
     fs::{File, OpenOptions},
@@ -16,6 +16,7 @@ const BYTE_ORDER_MAGIC: u32 = 0x1a2b_3c4d;
 const OPT_COMMENT: u32 = 1;
 const IF_TSRESOL: u32 = 9;
 
+/// Each block goes to the file in one write, so the file can be read while it grows.
 pub struct Recorder {
     file: File,
     path: PathBuf,

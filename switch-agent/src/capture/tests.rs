@@ -28,8 +28,8 @@ fn what_was_saved_reads_back_and_a_cut_loses_only_the_last_frame() {
         (frames, end.err().map(|error| error.to_string()))
     };
     assert_eq!(read(&saved[..]), (vec![(1, 61), (2, 61)], None));
-    let cut = Some("the capture is cut off after frame 1".into());
-    assert_eq!(read(&saved[..saved.len() - 1]), (vec![(1, 61)], cut));
+    let truncated = Some("the capture is cut off after frame 1".into());
+    assert_eq!(read(&saved[..saved.len() - 1]), (vec![(1, 61)], truncated));
 }
 
 #[test]

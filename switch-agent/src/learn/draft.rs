@@ -5,9 +5,9 @@ use std::fmt;
 use switch_common::guard::{NANOS_PER_SECOND, Stream};
 
 use super::{
-    cadence::Cadence,
-    counter::Counter,
-    windows::{Fit, SHORTEST_WINDOW},
+    interarrival::Interarrival,
+    sequence::SequenceField,
+    windows::{FittedWindows, SHORTEST_WINDOW},
 };
 use crate::{
     capture::Clocks,
@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// Delays that differ by more are no delays: the clock was set, or the field is no time.
-const WIDEST_SPREAD: u64 = 10 * NANOS_PER_SECOND;
+const MAX_DELAY_SPREAD: u64 = 10 * NANOS_PER_SECOND;
 /// A shorter part of a stream says too little of its period.
 const SHORTEST_SPAN: u64 = 20_000_000;
 const LONGEST_SILENCE: u64 = 2000 * NANOS_PER_SECOND;
@@ -49,25 +49,30 @@ impl Source {
     }
 }
 
+/// How far the audits have got with a stream's windows.
 enum Timing {
     /// No delay is known. A time that wraps may be measured with an offset of half its period.
     Unmeasured {
         shift: i64,
     },
-    Fitted(Fit),
+    Fitted(FittedWindows),
+    /// No window would hold its delays, so only its sequence and its silences are checked.
     TooUneven,
 }
 
+/// It is kept as pieces of TOML, and parsed for each audit. So the text that the user gets is what
+/// was tested.
 pub struct Draft {
     name: String,
     /// What goes between the braces of `match`.
     selector: String,
     source: Option<Source>,
     timing: Timing,
-    counter: Option<Counter>,
+    sequence: Option<SequenceField>,
     silence: Option<u64>,
     /// A `silence` that covers every wait, and the comment that goes with it.
     covering_silence: Option<(u64, Option<String>)>,
+    /// The comments above the stream.
     heading: Vec<String>,
     /// What the latest audit has found that is the capture's own fault.
     faults: Vec<String>,
@@ -78,14 +83,14 @@ impl Draft {
         number: usize,
         selector: String,
         source: Option<Source>,
-        counter: Option<Counter>,
+        sequence: Option<SequenceField>,
     ) -> Self {
         Self {
             name: format!("{}-{number}", source.as_ref().map_or("stream", |source| source.kind)),
             selector,
             source,
             timing: Timing::Unmeasured { shift: 0 },
-            counter,
+            sequence,
             silence: None,
             covering_silence: None,
             heading: Vec::new(),
@@ -93,20 +98,24 @@ impl Draft {
         }
     }
 
-    /// The capture ends at `end`.
-    pub fn note_cadence(&mut self, cadence: &Cadence, end: u64, is_cut: bool) {
-        self.heading.push(match cadence.frames {
+    /// Sets the heading and `silence` from the interarrival times. The capture ends at `end`.
+    pub fn note_arrivals(&mut self, arrivals: &Interarrival, end: u64, is_truncated: bool) {
+        self.heading.push(match arrivals.frames {
             1 => "1 frame".into(),
             frames => {
-                format!("{frames} frames, {} apart on average", show_nanos(cadence.mean_gap()))
+                format!(
+                    "{frames} frames, {} apart on average",
+                    show_nanos(arrivals.mean_interval())
+                )
             }
         });
-        if is_cut && self.source.is_none() {
+        if is_truncated && self.source.is_none() {
             self.heading
                 .push("The snap length may have cut off their time or their number.".into());
         }
-        let usual = round_up(cadence.period().saturating_mul(3).max(SHORTEST_WINDOW));
-        let longest_wait = (cadence.gaps.max as u64).max(end.saturating_sub(cadence.last_seen));
+        let usual = round_up(arrivals.period().saturating_mul(3).max(SHORTEST_WINDOW));
+        let longest_wait =
+            (arrivals.intervals.max as u64).max(end.saturating_sub(arrivals.last_seen));
         let silence = usual.max(round_up(longest_wait / 2 * 3));
         let comment = (longest_wait > usual).then(|| {
             format!(
@@ -116,7 +125,7 @@ impl Draft {
             )
         });
         self.covering_silence = (silence <= LONGEST_SILENCE).then_some((silence, comment));
-        if cadence.span() >= SHORTEST_SPAN
+        if arrivals.span() >= SHORTEST_SPAN
             && !self.guard().is_some_and(|guard| guard.has_own_limit())
         {
             self.cover_silence();
@@ -138,11 +147,11 @@ impl Draft {
 
     /// Takes in what an audit has found with this draft, and returns whether that has changed it.
     pub fn revise(&mut self, status: &StreamStatus, clocks: &Clocks) -> bool {
-        let has_false_gaps = |counter: &mut Counter| {
-            counter.skipped != status.missing || !status.problems.is_empty()
+        let has_false_gaps = |sequence: &mut SequenceField| {
+            sequence.skipped != status.missing || !status.problems.is_empty()
         };
         let changes = [
-            self.counter.take_if(has_false_gaps).is_some(),
+            self.sequence.take_if(has_false_gaps).is_some(),
             status.silence != 0 && self.cover_silence(),
             self.revise_timing(status, clocks),
         ];
@@ -163,13 +172,13 @@ impl Draft {
                 return true;
             }
             Timing::Unmeasured { shift } => shift,
-            Timing::Fitted(Fit { shift, .. }) if status.early + status.hard != 0 => shift,
+            Timing::Fitted(FittedWindows { shift, .. }) if status.early + status.hard != 0 => shift,
             _ => return false,
         };
         let [min, max] = [delays.min_ns, delays.max_ns].map(|delay| delay.saturating_add(shift));
         let is_representable = min.unsigned_abs() < 1 << 62;
-        self.timing = match is_representable && width <= WIDEST_SPREAD {
-            true => Timing::Fitted(Fit::new(&guard, min, max, clocks)),
+        self.timing = match is_representable && width <= MAX_DELAY_SPREAD {
+            true => Timing::Fitted(FittedWindows::new(&guard, min, max, clocks)),
             false => Timing::TooUneven,
         };
         // A window may be more than a time that wraps can tell.
@@ -209,7 +218,7 @@ impl Draft {
                 );
             }
         }
-        lines.extend(self.counter.map(|counter| format!("sequence = {{ {} }}", counter.keys())));
+        lines.extend(self.sequence.map(|sequence| format!("sequence = {{ {} }}", sequence.keys())));
         lines.extend(self.silence.map(|silence| duration("silence", silence)));
         lines
     }

@@ -14,14 +14,14 @@ use switch_common::{
 
 use crate::capture::Captured;
 
-/// The most flows, and the most senders, that are followed.
-pub const MAX_FOLLOWED: usize = 2 * MAX_STREAMS;
+/// The most flows, and the most senders, that are tracked.
+pub const MAX_TRACKED: usize = 2 * MAX_STREAMS;
 /// The most SSRCs, or IDCODEs, that are remembered of one flow.
 const MAX_IDS: usize = 256;
 /// A sender that has more source ports than this chooses them at random.
 const MAX_PORTS: usize = 64;
 /// A sender that restarts does not go back to its old port so often.
-const RETURNS_TO_BE_SURE: u64 = 4;
+const MIN_PORT_REUSES: u64 = 4;
 
 /// A frame as the guard sees it.
 pub struct Parsed {
@@ -60,6 +60,7 @@ impl Parsed {
             }),
             eth_type::ARP | eth_type::NONE => None,
             _ if eth_type::is_vlan(eth_type) || eth_type::is_redundancy_tag(eth_type) => None,
+            // The reserved addresses of a bridge's own protocols (IEEE 802.1Q, 8.6.3).
             _ if matches!(eth_dst, [0x01, 0x80, 0xc2, 0, 0, _]) => None,
             _ => Some(FlowKey { eth_src, eth_dst, metadata, ..common }),
         }
@@ -72,6 +73,8 @@ impl Parsed {
     }
 }
 
+/// The frames with the same addresses, VLAN, and EtherType or UDP destination port. They may come
+/// from several senders.
 #[derive(Default)]
 pub struct Flow {
     pub frames: u64,
@@ -81,11 +84,11 @@ pub struct Flow {
     ethernet_ip: u64,
     /// The latest RTP sequence number for each SSRC and source port.
     rtp_numbers: HashMap<(u32, u16), u16>,
-    /// For each IDCODE, what a configuration frame has said.
+    /// For each IDCODE, the TIME_BASE of its configuration frame.
     pub time_bases: HashMap<u32, u32>,
     /// The source ports, with the latest last; and how often an earlier one has come back.
     ports: Vec<u16>,
-    returns: u64,
+    port_reuses: u64,
 }
 
 impl Flow {
@@ -93,11 +96,12 @@ impl Flow {
         self.add_port(packet.key.tp_src);
         let len = packet.payload().len();
         match *payload {
-            // One sequenced address item of 8 bytes, and one of data.
+            // EtherNet/IP's common packet format: two items, the first a sequenced address (0x8002).
             [2, 0, 0x02, 0x80, 8, 0, ..] => self.ethernet_ip += 1,
+            // IEEE C37.118.2: the SYNC word, and then FRAMESIZE.
             [0xaa, kind, high, low, ..] if usize::from(u16::from_be_bytes([high, low])) == len => {
                 self.synchrophasor += 1;
-                // Configuration frames 1 and 2.
+                // CFG-1 and CFG-2 frames have TIME_BASE after their common header.
                 if let (2 | 3, &[_, _, _, _, high, low, _, _, _, _, _, _, _, _, _, a, b, c, ..]) =
                     (kind >> 4, payload)
                     && self.time_bases.len() < MAX_IDS
@@ -134,12 +138,12 @@ impl Flow {
         }
         if let Some(index) = self.ports.iter().position(|&known| known == port) {
             self.ports.remove(index);
-            self.returns += 1;
+            self.port_reuses += 1;
         }
         self.ports.push(port);
     }
 
-    /// That of the protocol that it speaks, if that has one.
+    /// The field by which its protocol tells senders apart, if it has one.
     pub fn identity(&self) -> Option<UdpIdentity> {
         // Behind an HSR tag, every other frame is a copy.
         let votes = [
@@ -156,7 +160,7 @@ impl Flow {
             let sources = || self.rtp_numbers.keys();
             sources().any(|one| sources().any(|other| one.0 == other.0 && one.1 != other.1))
         };
-        self.returns >= RETURNS_TO_BE_SURE
+        self.port_reuses >= MIN_PORT_REUSES
             && self.ports.len() <= MAX_PORTS
             && self.identity().is_none_or(|identity| identity == UdpIdentity::SSRC && shares_ssrc())
     }
@@ -166,7 +170,7 @@ impl Flow {
 pub struct Flows {
     pub all: HashMap<FlowKey, Flow>,
     pub frames: u64,
-    /// Frames of flows past [`MAX_FOLLOWED`].
+    /// Frames of flows past [`MAX_TRACKED`].
     pub ignored: u64,
     /// When the capture ends.
     pub end: u64,
@@ -178,7 +182,7 @@ impl Flows {
         self.frames += 1;
         self.end = self.end.max(frame.time);
         let Some(key) = self.parsed.load(frame) else { return };
-        if self.all.len() >= MAX_FOLLOWED && !self.all.contains_key(&key) {
+        if self.all.len() >= MAX_TRACKED && !self.all.contains_key(&key) {
             return self.ignored += 1;
         }
         let flow = self.all.entry(key).or_default();

@@ -1,16 +1,16 @@
 //! Finding the streams in a capture, and writing a configuration for them.
 //!
 //! The capture is read several times: for its [`flows`], for the [`senders`] in those, and then by
-//! `audit`, until each stream's [`draft`] finds no fault in it that is not there.
+//! `audit`, until no stream's [`draft`] reports a false loss in it.
 
-mod cadence;
-mod counter;
 mod draft;
 mod flows;
 mod guess;
+mod interarrival;
 mod rates;
 mod selector;
 mod senders;
+mod sequence;
 mod windows;
 
 use std::path::Path;
@@ -32,6 +32,7 @@ const MAX_AUDITS: usize = 6;
 /// A capture that can be read more than once.
 pub struct Learner<'a> {
     pub path: &'a Path,
+    /// The capture point that `--interface` chooses.
     pub interface: Option<&'a str>,
     pub clocks: Clocks,
 }

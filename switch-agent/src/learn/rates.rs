@@ -17,44 +17,41 @@ const TIME_BASES: [u32; 6] = [1000, 10_000, 100_000, 1_000_000, 10_000_000, (1 <
 /// A measured rate is taken for a usual one that is within this share of it.
 const TOLERANCE: f64 = 0.1;
 
-/// How fast a count rises. It is the median over some stretches, so that a pause does not count.
+/// How fast a count rises. It is the median over some spans of time, so that a pause does not
+/// count. When there are too many, neighbours are merged.
 #[derive(Default)]
-struct Slope {
+struct RateEstimate {
     /// The rise and the time of each; the last is still growing.
-    stretches: Vec<(f64, u64)>,
+    spans: Vec<(f64, u64)>,
     /// How often they have been merged in pairs.
     merges: u32,
 }
 
-impl Slope {
-    const MAX_STRETCHES: usize = 64;
-    const SHORTEST_STRETCH: u64 = 20_000_000;
+impl RateEstimate {
+    const MAX_SPANS: usize = 64;
+    const MIN_SPAN: u64 = 20_000_000;
 
     fn add(&mut self, rise: i64, time: u64) {
-        if self
-            .stretches
-            .last()
-            .is_none_or(|&(_, time)| time >> self.merges >= Self::SHORTEST_STRETCH)
-        {
-            if self.stretches.len() == Self::MAX_STRETCHES {
-                let (pairs, _) = self.stretches.as_chunks();
-                self.stretches =
+        if self.spans.last().is_none_or(|&(_, time)| time >> self.merges >= Self::MIN_SPAN) {
+            if self.spans.len() == Self::MAX_SPANS {
+                let (pairs, _) = self.spans.as_chunks();
+                self.spans =
                     pairs.iter().map(|[a, b]| (a.0 + b.0, a.1.saturating_add(b.1))).collect();
                 self.merges += 1;
             }
-            self.stretches.push((0.0, 0));
+            self.spans.push((0.0, 0));
         }
-        if let Some(last) = self.stretches.last_mut() {
+        if let Some(last) = self.spans.last_mut() {
             *last = (last.0 + rise as f64, last.1.saturating_add(time));
         }
     }
 
     fn per_second(&self) -> Option<f64> {
-        let slope = |&(rise, time): &(f64, u64)| rise * NANOS_PER_SECOND as f64 / time as f64;
-        let mut slopes: Vec<_> =
-            self.stretches.iter().map(slope).filter(|slope| slope.is_normal()).collect();
-        slopes.sort_by(f64::total_cmp);
-        slopes.get(slopes.len() / 2).copied()
+        let estimate = |&(rise, time): &(f64, u64)| rise * NANOS_PER_SECOND as f64 / time as f64;
+        let mut rates: Vec<_> =
+            self.spans.iter().map(estimate).filter(|estimate| estimate.is_normal()).collect();
+        rates.sort_by(f64::total_cmp);
+        rates.get(rates.len() / 2).copied()
     }
 }
 
@@ -66,7 +63,7 @@ fn nearest(measured: f64, usual: impl IntoIterator<Item = u32>) -> Option<u32> {
         .min_by(|a, b| error(a).total_cmp(&error(b)))
 }
 
-/// Where `smpCnt` wraps.
+/// The samples in a second, which is where `smpCnt` wraps (IEC 61869-9).
 #[derive(Default)]
 pub struct SampleRate {
     frames: u64,
@@ -74,7 +71,7 @@ pub struct SampleRate {
     previous: (u64, u32),
     highest: u32,
     has_wrapped: bool,
-    slope: Slope,
+    estimate: RateEstimate,
 }
 
 impl SampleRate {
@@ -103,7 +100,7 @@ impl SampleRate {
         self.highest = self.highest.max(count);
         let rise = i64::from(count) - i64::from(before);
         if self.frames > 1 && rise.unsigned_abs() <= 64 * u64::from(reading.step) {
-            self.slope.add(rise, time.saturating_sub(then));
+            self.estimate.add(rise, time.saturating_sub(then));
         } else {
             self.has_wrapped |= count < before / 2;
         }
@@ -113,7 +110,7 @@ impl SampleRate {
     pub fn keys(&self, frames: u64) -> Option<String> {
         let least = self.highest + 1;
         let usual = || SAMPLE_RATES.into_iter().filter(|&rate| rate >= least);
-        let measured = self.slope.per_second().unwrap_or(0.0);
+        let measured = self.estimate.per_second().unwrap_or(0.0);
         let at_wrap = self
             .has_wrapped
             .then(|| usual().find(|rate| rate - least <= rate / 100).unwrap_or(least));
@@ -131,12 +128,14 @@ impl SampleRate {
     }
 }
 
+/// The rate of RTP's timestamp (RFC 3550, 5.1). It is agreed outside RTP, and so has to be
+/// measured.
 #[derive(Default)]
 pub struct MediaClock {
     /// When the timestamp last changed, and what to. All packets of a video frame have one.
     previous: Option<(u64, u32)>,
     changes: u64,
-    slope: Slope,
+    estimate: RateEstimate,
 }
 
 impl MediaClock {
@@ -148,7 +147,7 @@ impl MediaClock {
         if ticks != before {
             // The capture may have begun in the middle of the first.
             if self.changes != 0 {
-                self.slope
+                self.estimate
                     .add((ticks.wrapping_sub(before) as i32).into(), time.saturating_sub(then));
             }
             self.changes += 1;
@@ -158,24 +157,25 @@ impl MediaClock {
 
     pub fn keys(&self) -> Option<String> {
         let (time, ticks) = self.previous?;
-        let measured = self.slope.per_second();
+        let measured = self.estimate.per_second();
         // A clock that counts from the PTP epoch tells its rate better than jitter allows.
         let counts_from_epoch = |&rate: &u32| {
             let due = (u128::from(time) * u128::from(rate) / u128::from(NANOS_PER_SECOND)) as u32;
             (ticks.wrapping_sub(due) as i32).unsigned_abs() / rate < 60
                 && measured.is_none_or(|measured| nearest(measured, [rate]).is_some())
         };
-        let by_pace = |measured| {
+        let by_rate = |measured| {
             nearest(measured, MEDIA_CLOCK_RATES)
                 .unwrap_or((measured as u32).clamp(1000, 27_000_000))
         };
         let rate = (MEDIA_CLOCK_RATES.into_iter().find(counts_from_epoch))
-            .unwrap_or_else(|| measured.map_or(VIDEO_CLOCK_RATE, by_pace));
+            .unwrap_or_else(|| measured.map_or(VIDEO_CLOCK_RATE, by_rate));
         Some(format!(", rate = {rate}"))
     }
 }
 
-/// A PMU's frames in a second, and the parts that it divides a second into.
+/// A PMU's frames in a second, and its TIME_BASE: the parts into which FRACSEC divides a second
+/// (IEEE C37.118.2).
 #[derive(Default)]
 pub struct ReportingRate {
     /// As a configuration frame gave it.
@@ -186,7 +186,7 @@ pub struct ReportingRate {
     /// The least rise of FRACSEC within a second.
     step: Option<u32>,
     has_consecutive_seconds: bool,
-    slope: Slope,
+    estimate: RateEstimate,
 }
 
 impl ReportingRate {
@@ -207,14 +207,14 @@ impl ReportingRate {
         self.has_consecutive_seconds |= second.wrapping_sub(second_before) == 1;
         if second == second_before && fraction > before {
             self.step = Some(self.step.unwrap_or(u32::MAX).min(fraction - before));
-            self.slope.add((fraction - before).into(), time.saturating_sub(then));
+            self.estimate.add((fraction - before).into(), time.saturating_sub(then));
         }
     }
 
     /// `None` if it sends less than a frame a second, which `rate` cannot say.
     pub fn keys(&self) -> Option<String> {
         let usual = || TIME_BASES.into_iter().filter(|&base| base > self.highest_fraction);
-        let measured = self.slope.per_second();
+        let measured = self.estimate.per_second();
         let time_base = (self.time_base.filter(|&base| base > self.highest_fraction))
             .or_else(|| nearest(measured?, usual()))
             .or_else(|| {

@@ -14,6 +14,7 @@ use crate::{
     pipeline::pattern,
 };
 
+/// The fields that pick out one sender's frames. It is displayed as TOML.
 #[derive(Default)]
 pub struct Selector {
     /// What all its frames have. A UDP protocol's id stands in `metadata`.
@@ -75,8 +76,8 @@ impl Selector {
 
     fn identities(&self) -> impl Iterator<Item = String> {
         let FlowKey { eth_type, metadata: id, tunnel_id, .. } = self.key;
-        let of_link = IDENTITIES.iter().find(|(_, _, types)| types.contains(&eth_type));
-        let of_link = of_link.map(|(key, bits, _)| match bits {
+        let of_layer_2 = IDENTITIES.iter().find(|(_, _, types)| types.contains(&eth_type));
+        let of_layer_2 = of_layer_2.map(|(key, bits, _)| match bits {
             64 => format!("{key} = \"{id:#018x}\""),
             _ => format!("{key} = {id:#06x}"),
         });
@@ -91,7 +92,7 @@ impl Selector {
             name.map(|((key, _), name)| format!("{key} = {}", serde_json::Value::from(name)));
         let simulation =
             self.is_also_simulated.then(|| format!("simulation = {}", tunnel_id & SIMULATED != 0));
-        [of_link, of_udp, name, simulation].into_iter().flatten()
+        [of_layer_2, of_udp, name, simulation].into_iter().flatten()
     }
 
     fn vlan(&self) -> String {

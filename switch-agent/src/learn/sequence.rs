@@ -7,19 +7,20 @@ use std::cmp::Reverse;
 
 use switch_common::guard::{PayloadField, Unit};
 
-use super::cadence::Cadence;
+use super::interarrival::Interarrival;
 
 /// How far into a payload a time or a number is sought.
 pub const MAX_OFFSET: usize = 64;
-/// Counters are sought in each of the first frames, since a run may begin with an odd one.
-const OPENING_FRAMES: u64 = 4;
+/// Candidates are sought in each of the first frames, since a run may begin with an odd one.
+const INITIAL_FRAMES: u64 = 4;
 /// For each step that is out of order or a restart, there have to be this many in order.
-const STEPS_FOR_EACH_MISFIT: u64 = 100;
+const STEPS_PER_MISMATCH: u64 = 100;
 /// The bytes of each, and whether it is little-endian.
 const FORMATS: [(usize, bool); 5] = [(4, false), (4, true), (2, false), (2, true), (1, false)];
 
+/// A place in the payload that may hold a sequence number, and the evidence so far.
 #[derive(Clone, Copy, Default)]
-pub struct Counter {
+pub struct SequenceField {
     offset: usize,
     len: usize,
     is_little_endian: bool,
@@ -28,14 +29,15 @@ pub struct Counter {
     /// Whether the upper half of its bytes has changed.
     has_carried: bool,
     in_order: u64,
-    misfits: u64,
-    /// How far the misfits have moved it in all. Reordering comes to nothing.
+    /// Steps that were neither a rise by one nor explained by lost frames.
+    mismatches: u64,
+    /// How far the mismatches have moved it in all. Reordering comes to nothing.
     drift: i64,
     /// How many numbers it has skipped where frames were lost.
     pub skipped: u64,
 }
 
-impl Counter {
+impl SequenceField {
     /// What goes between the braces of `sequence`.
     pub fn keys(&self) -> String {
         let order = if self.is_little_endian { "-le" } else { "" };
@@ -58,12 +60,18 @@ impl Counter {
         number >> (4 * self.len)
     }
 
-    /// Returns whether it can still be a sequence number. `cadence` is as before the frame.
-    fn test(&mut self, payload: &[u8], time: u64, cadence: &Cadence, may_be_copy: bool) -> bool {
+    /// Returns whether it can still be a sequence number. `arrivals` is as before the frame.
+    fn test(
+        &mut self,
+        payload: &[u8],
+        time: u64,
+        arrivals: &Interarrival,
+        may_be_copy: bool,
+    ) -> bool {
         let Some(number) = self.read(payload) else { return true };
         let rise = self.rise(number);
         let had_time = || {
-            let periods = time.saturating_sub(cadence.last_seen) as f64 / cadence.period() as f64;
+            let periods = time.saturating_sub(arrivals.last_seen) as f64 / arrivals.period() as f64;
             (periods - rise as f64).abs() < 0.5 + periods / 50.0
         };
         match rise {
@@ -72,19 +80,19 @@ impl Counter {
             2.. if had_time() => self.skipped += rise as u64 - 1,
             _ => {
                 let is_restart = number <= 1 && rise.abs() > 16;
-                self.misfits += 1;
+                self.mismatches += 1;
                 self.drift += if is_restart { 0 } else { rise - 1 };
             }
         }
         self.has_carried |= self.upper_half(number) != self.upper_half(self.first);
         self.previous = number;
-        self.misfits <= 16 + self.in_order / STEPS_FOR_EACH_MISFIT
+        self.mismatches <= 16 + self.in_order / STEPS_PER_MISMATCH
     }
 
-    fn holds(&self, frames: u64) -> bool {
+    fn is_confirmed(&self, frames: u64) -> bool {
         3 * self.in_order >= frames
             && self.drift == 0
-            && self.misfits <= self.in_order / STEPS_FOR_EACH_MISFIT
+            && self.mismatches <= self.in_order / STEPS_PER_MISMATCH
     }
 
     /// Bytes that never changed may be a neighbour's, unless they are zeros.
@@ -93,59 +101,65 @@ impl Counter {
     }
 }
 
+/// Tries every offset and format on the first frames, and then only drops candidates, so that a
+/// long capture costs little for each frame.
 #[derive(Default)]
-pub struct Counters {
-    all: Vec<Counter>,
+pub struct SequenceSearch {
+    all: Vec<SequenceField>,
     frames: u64,
-    /// The start of the payload before, in the opening frames.
+    /// The start of the previous payload, during the initial frames.
     previous: Vec<u8>,
 }
 
-impl Counters {
+impl SequenceSearch {
     /// Behind an HSR tag or an R-TAG, a frame `may_be_copy` of the one before.
-    pub fn test(&mut self, payload: &[u8], time: u64, cadence: &Cadence, may_be_copy: bool) {
+    pub fn test(&mut self, payload: &[u8], time: u64, arrivals: &Interarrival, may_be_copy: bool) {
         self.frames += 1;
-        self.all.retain_mut(|counter| counter.test(payload, time, cadence, may_be_copy));
-        if self.frames > OPENING_FRAMES {
+        self.all.retain_mut(|field| field.test(payload, time, arrivals, may_be_copy));
+        if self.frames > INITIAL_FRAMES {
             return;
         }
         let known = self.all.len();
         for (offset, (len, is_little_endian)) in
             (0..=MAX_OFFSET).flat_map(|offset| FORMATS.map(|format| (offset, format)))
         {
-            let mut counter =
-                Counter { offset, len, is_little_endian, in_order: 1, ..Counter::default() };
-            let (Some(first), Some(number)) = (counter.read(&self.previous), counter.read(payload))
+            let mut field = SequenceField {
+                offset,
+                len,
+                is_little_endian,
+                in_order: 1,
+                ..SequenceField::default()
+            };
+            let (Some(first), Some(number)) = (field.read(&self.previous), field.read(payload))
             else {
                 continue;
             };
-            counter.first = first;
-            counter.previous = first;
-            if counter.rise(number) == 1
-                && !self.all[..known].iter().any(|other| other.keys() == counter.keys())
+            field.first = first;
+            field.previous = first;
+            if field.rise(number) == 1
+                && !self.all[..known].iter().any(|other| other.keys() == field.keys())
             {
-                self.all.push(Counter { previous: number, ..counter });
+                self.all.push(SequenceField { previous: number, ..field });
             }
         }
         self.previous = payload[..payload.len().min(MAX_OFFSET + 4)].to_vec();
     }
 
     /// The likeliest that is no part of the sender's `time`.
-    pub fn best(&self, time: Option<PayloadField>) -> Option<Counter> {
+    pub fn best(&self, time: Option<PayloadField>) -> Option<SequenceField> {
         let time = time.filter(|time| time.unit != Unit::Absent as u8);
-        let is_apart = |counter: &Counter| {
+        let is_apart = |field: &SequenceField| {
             time.is_none_or(|time| {
                 let start = time.offset as usize;
-                counter.offset + counter.len <= start
-                    || counter.offset >= start + usize::from(time.len)
+                field.offset + field.len <= start || field.offset >= start + usize::from(time.len)
             })
         };
-        let holding =
-            self.all.iter().filter(|counter| counter.holds(self.frames) && is_apart(counter));
-        let rank = |counter: &&Counter| {
-            let is_unaligned = !counter.offset.is_multiple_of(counter.len);
-            (counter.misfits, counter.is_too_wide(), Reverse(counter.len), is_unaligned)
+        let confirmed =
+            self.all.iter().filter(|field| field.is_confirmed(self.frames) && is_apart(field));
+        let rank = |field: &&SequenceField| {
+            let is_unaligned = !field.offset.is_multiple_of(field.len);
+            (field.mismatches, field.is_too_wide(), Reverse(field.len), is_unaligned)
         };
-        holding.min_by_key(rank).copied()
+        confirmed.min_by_key(rank).copied()
     }
 }

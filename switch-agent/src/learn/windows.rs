@@ -23,7 +23,8 @@ const LONGEST_TRANSIT: i64 = 100 * MILLI;
 const LARGEST_SKEW: i64 = MILLI / 5;
 pub const SHORTEST_WINDOW: u64 = 100_000;
 
-pub struct Fit {
+/// A stream's `hard` and `skew` in nanoseconds, with the clock correction that they assume.
+pub struct FittedWindows {
     /// What is to follow the source's own keys in `sent`.
     pub sent_keys: String,
     /// By how much those keys shorten each delay.
@@ -33,7 +34,7 @@ pub struct Fit {
     pub comments: Vec<String>,
 }
 
-impl Fit {
+impl FittedWindows {
     /// `min` and `max` are the delays that `stream` gives with no offset, and the default transit.
     pub fn new(stream: &Stream, min: i64, max: i64, clocks: &Clocks) -> Self {
         let show = if min.unsigned_abs() < NANOS_PER_SECOND { show_signed_nanos } else { exactly };
@@ -49,15 +50,16 @@ impl Fit {
             fit.add_transit(DEFAULT_TRANSIT as i64 - earliest);
         }
 
-        let with_room = |worst: u64| round_up(worst.saturating_add(worst / 2).max(SHORTEST_WINDOW));
-        fit.hard = with_room(max.saturating_sub(fit.shift).max(0) as u64);
+        let with_margin =
+            |worst: u64| round_up(worst.saturating_add(worst / 2).max(SHORTEST_WINDOW));
+        fit.hard = with_margin(max.saturating_sub(fit.shift).max(0) as u64);
         let early = min.saturating_sub(fit.shift).min(0).unsigned_abs();
-        fit.skew = with_room(early.max(if has_offset { fit.hard / 4 } else { 0 }));
+        fit.skew = with_margin(early.max(if has_offset { fit.hard / 4 } else { 0 }));
         fit
     }
 
     fn add_offset(&mut self, stream: &Stream, min: i64, clocks: &Clocks) {
-        // Of a time that wraps, only the rest shows.
+        // A timestamp that wraps shows the offset only modulo its period.
         let as_seen = |leap: i64| match stream.period as i64 {
             0 => leap,
             period => min - ((min - leap + period / 2).rem_euclid(period) - period / 2),

@@ -3,11 +3,11 @@
 use svg::node::element::{Group, Rectangle};
 
 use super::{
-    Audited, BOTTOM, DelayRange, FAILED, LEFT, PASSED, RIGHT, TOP, WIDTH, caption, horizontal_axis,
-    line, text,
+    AuditedStream, BOTTOM, DelayRange, FAILED, LEFT, PASSED, RIGHT, TOP, WIDTH, caption,
+    horizontal_axis, line, text,
 };
 
-pub fn draw(Audited { config, distribution, .. }: &Audited) -> Group {
+pub fn draw(AuditedStream { config, distribution, .. }: &AuditedStream) -> Group {
     let mut panel = Group::new();
     let (Some((first, _)), Some((last, _))) =
         (distribution.bins().next(), distribution.bins().next_back())

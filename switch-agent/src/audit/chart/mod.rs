@@ -9,7 +9,7 @@ use svg::{
 };
 use switch_common::guard::Windows;
 
-use super::Audited;
+use super::AuditedStream;
 use crate::{
     clock_trouble::exactly,
     config::units::{round_up, show_nanos, show_signed_nanos},
@@ -48,7 +48,7 @@ fn caption(content: &str) -> Text {
     text(content, LEFT - 6.0, TOP - 12.0, "end").set("fill", FAINT)
 }
 
-pub fn draw(streams: &[Audited]) -> String {
+pub fn draw(streams: &[AuditedStream]) -> String {
     let mut chosen: Vec<_> = streams.iter().collect();
     let mut footer =
         "Delay from sending to arrival. Blue passed, orange failed, and purple marks a gap."
@@ -76,8 +76,8 @@ pub fn draw(streams: &[Audited]) -> String {
     document.add(text(footer, LEFT, height - 16.0, "start").set("fill", FAINT)).to_string()
 }
 
-fn panel(stream: &Audited) -> Group {
-    let Audited { config, state, .. } = stream;
+fn panel(stream: &AuditedStream) -> Group {
+    let AuditedStream { config, state, .. } = stream;
     let or_more = if stream.status(0, 0).problems.is_empty() { "" } else { " or more" };
     let Windows { skew, hard, idle } = config.guard.windows;
     let windows = [("skew", skew), ("idle", idle), ("hard", hard)].into_iter();

@@ -3,15 +3,15 @@
 use svg::node::element::{Group, Rectangle};
 
 use super::{
-    Audited, BOTTOM, DelayRange, FAILED, FAINT, LEFT, MISSING, PASSED, RIGHT, TOP, WIDTH, caption,
-    horizontal_axis, line, text, ticks,
+    AuditedStream, BOTTOM, DelayRange, FAILED, FAINT, LEFT, MISSING, PASSED, RIGHT, TOP, WIDTH,
+    caption, horizontal_axis, line, text, ticks,
 };
 use crate::loss_text::time_of_day;
 
 /// So that a single frame can be seen.
 const LEAST_SIZE: f64 = 3.0;
 
-pub fn draw(Audited { config, state, timeline, .. }: &Audited) -> Group {
+pub fn draw(AuditedStream { config, state, timeline, .. }: &AuditedStream) -> Group {
     let mut plot = Group::new();
     let Some((last, _)) = timeline.intervals().next_back() else { return plot };
     let end = i128::from(last) + i128::from(timeline.interval_len());
