@@ -1,5 +1,7 @@
 //! The frames of the protocols that a host's daemons speak on a port.
 
+pub mod echo;
+
 use crate::{
     FlowKey,
     guard::is_ptp,
@@ -10,6 +12,9 @@ use crate::{
 pub const LOOP_PROBE_ADDRESS: [u8; 6] = [0x03, 0x54, 0x47, 0x4c, 0x50, 0x00];
 /// IEEE 802's second EtherType for local experiments.
 pub const LOOP_PROBE_TYPE: u16 = 0x88b6;
+/// BFD echo packets go to this group, both ways. It differs from the loop probes' only in its last
+/// byte, so other frames are told from both by the same comparison.
+pub const ECHO_ADDRESS: [u8; 6] = [0x03, 0x54, 0x47, 0x4c, 0x50, 0x01];
 
 const MULTICAST_LISTENER_QUERY: u8 = 130;
 

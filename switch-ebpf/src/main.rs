@@ -161,6 +161,10 @@ fn switch_on_tc(hook: Tc, context: &mut Context) -> i32 {
         return classic::switch(hook, context, port).map_or(TC_ACT_SHOT, |to| hook.redirect(to));
     }
     let admitted = ingress::inspect(hook, context, port);
+    if context.ingress.recipient == Recipient::Liveness {
+        let goes_back = ingress::echo::receive(hook, context);
+        return if goes_back { hook.redirect(port.ifindex) } else { TC_ACT_SHOT };
+    }
     // XDP's verdict stands, but its stream, stamp and release time had to be found again.
     let judged = port.has(Port::XDP_INGRESS)
         && !port.has(Port::PEER_OFFLOADS)
@@ -195,7 +199,7 @@ fn pass_on(hook: Tc, context: &mut Context) -> i32 {
         Recipient::TablesAndHost | Recipient::Host => maps::count_event(EventCounter::ToHost),
         Recipient::Agent
             if context.probe_limit.admits(context.ingress.slot, context.ingress.coarse_time) => {}
-        Recipient::Agent => return TC_ACT_SHOT,
+        Recipient::Agent | Recipient::Liveness => return TC_ACT_SHOT,
     }
     TC_ACT_UNSPEC
 }

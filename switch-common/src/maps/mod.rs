@@ -90,6 +90,10 @@ pub enum EventCounter {
     Floods,
     /// Outputs that name the ingress port by its number, which OpenFlow does not carry out.
     Hairpin,
+    /// BFD echoes of a neighbour that were looped back.
+    EchoesAnswered,
+    /// Frames to the echoes' address that were neither looped back nor a port's own echo returning.
+    EchoesIgnored,
 }
 
 impl EventCounter {

@@ -36,6 +36,10 @@ pub struct Port {
     pub flags: u16,
     /// Its MTU, or the most that fits here.
     pub mtu: u16,
+    /// Its interface's Ethernet address.
+    pub address: [u8; 6],
+    /// Zero.
+    pub padding: [u8; 2],
 }
 
 impl Port {
@@ -71,6 +75,25 @@ impl Port {
     pub const fn has(&self, flag: u16) -> bool {
         self.flags & flag != 0
     }
+}
+
+/// The BFD echoes of the port at a slot, in memory that the agent shares.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+pub struct EchoSession {
+    /// The session's own discriminator, or zero if the port has no session.
+    pub discriminator: u64,
+    /// The sequence number of the latest echo, which the agent writes before it sends that.
+    pub sent: u64,
+    /// The highest that has come back. The programs write it.
+    pub returned: u64,
+}
+
+/// The socket buffer's priority for an echo: the real-time class of our own qdisc, and else Linux's
+/// `TC_PRIO_CONTROL`. Behind bulk traffic, an echo would be taken for lost.
+#[inline(always)]
+pub const fn echo_priority(is_shaped: bool) -> u32 {
+    if is_shaped { queue_class(REAL_TIME_QUEUE) } else { 7 }
 }
 
 /// A port's traffic on one CPU.

@@ -41,6 +41,8 @@ pub enum Recipient {
     Host,
     /// A loop probe, which the agent takes from a packet socket.
     Agent,
+    /// A BFD echo, which the ingress stage deals with itself.
+    Liveness,
 }
 
 impl Recipient {

@@ -1,7 +1,7 @@
 //! The frames that the switch shares with its host, or leaves to it.
 
 use switch_common::{
-    control::{is_link_local, is_loop_probe, supports_ip},
+    control::{ECHO_ADDRESS, is_link_local, is_loop_probe, supports_ip},
     maps::Port,
 };
 
@@ -29,6 +29,9 @@ pub fn recipient(port: &Port, context: &Context) -> Recipient {
         && context.ingress.coarse_time < context.settings.agent_alive_until + PROBE_GRACE_NS
     {
         return Recipient::Agent;
+    }
+    if matches!(key.eth_dst, ECHO_ADDRESS) {
+        return Recipient::Liveness;
     }
     if is_link_local(key) { Recipient::TablesAndHost } else { Recipient::Tables }
 }

@@ -4,6 +4,7 @@
 //! frame may go on, and [`account`] counts it. Deciding and counting are apart because a frame that
 //! XDP hands to TC is inspected at both hooks, and has to be counted at only one.
 
+pub mod echo;
 mod host;
 
 use switch_common::{

@@ -189,6 +189,8 @@ impl Port {
             ifindex: self.spec.ifindex,
             slot: self.slot,
             mtu: self.link.mtu.try_into().unwrap_or(u16::MAX),
+            address: self.link.address,
+            padding: [0; 2],
             flags: flags.iter().filter(|(_, set)| *set).map(|(flag, _)| flag).sum(),
         }
     }
