@@ -1,7 +1,10 @@
 //! Tidegate's experimenter messages. `docs/messages.md` gives their layout.
 
+mod liveness;
+
 use bytes::Bytes;
 
+pub use self::liveness::{LivenessFlags, LivenessState, PortLiveness, SetLiveness};
 use crate::{
     Error, ErrorCode, Experimenter, Field, MAX_MESSAGE_LEN, Match, NO_BUFFER, PacketIn,
     PacketInReason, TABLE_ALL, Text,
@@ -26,6 +29,13 @@ pub const LIST_STREAMS: u32 = 4;
 pub const STREAM_STATS: u32 = 5;
 /// Asks for loss reports on this connection, or declines them. The body is [`ReportForms`].
 pub const SET_LOSS_REPORTS: u32 = 6;
+/// Turns a port's BFD echoes on or off. The body is [`SetLiveness`].
+pub const SET_LIVENESS: u32 = 7;
+/// A multipart request, for the [`PortLiveness`] of one port or of all.
+pub const LIVENESS_STATS: u32 = 8;
+/// A port's [`PortLiveness`], after a change. Only a connection that has sent one of the two
+/// messages above gets it.
+pub const LIVENESS_STATUS: u32 = 9;
 
 /// `OFPET_EXPERIMENTER`, whose code is the refused message's `exp_type`.
 const EXPERIMENTER_ERROR: u16 = 0xffff;
@@ -174,7 +184,11 @@ macro_rules! listed {
     )*};
 }
 
-listed!(StreamDefinition as LIST_STREAMS, StreamStats as STREAM_STATS);
+listed!(
+    StreamDefinition as LIST_STREAMS,
+    StreamStats as STREAM_STATS,
+    PortLiveness as LIVENESS_STATS
+);
 
 fn pack(exp_type: u32, records: &[impl Wire]) -> Vec<Experimenter> {
     const ROOM: usize = MAX_MESSAGE_LEN - 24;
