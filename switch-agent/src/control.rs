@@ -39,7 +39,7 @@ pub enum Request {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Reloaded {
     pub streams: usize,
-    /// Whether the file has changed in more than its streams.
+    /// Whether the file has changed in more than its streams and its ports' `liveness`.
     pub needs_restart: bool,
 }
 

@@ -16,6 +16,7 @@ mod kernel;
 mod learn;
 mod limits;
 mod link;
+mod liveness;
 mod loops;
 mod loss_text;
 mod metrics;

@@ -10,7 +10,10 @@ use prometheus_client::{
 };
 use switch_common::guard::{DELAY_BOUNDS, Verdict};
 
-use crate::status::{PortCondition, PortStatus, Status, StreamStatus};
+use crate::{
+    liveness::{Counts, State},
+    status::{PortCondition, PortStatus, Status, StreamStatus},
+};
 
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -70,6 +73,7 @@ impl Collector for Status {
         family(encoder, Counter, ("events", "The counters of `tidegate show`."), counters)?;
         encode_health(encoder, self)?;
         encode_ports(encoder, &self.ports)?;
+        encode_liveness(encoder, &self.ports)?;
         encode_streams(encoder, &self.streams)?;
         encode_delays(encoder, &self.streams)
     }
@@ -97,7 +101,12 @@ fn encode_health(encoder: &mut DescriptorEncoder<'_>, status: &Status) -> fmt::R
 
 fn encode_ports(encoder: &mut DescriptorEncoder<'_>, ports: &[PortStatus]) -> fmt::Result {
     let up = ports.iter().map(|port| (vec![("port", &*port.name)], port.up.into()));
-    family(encoder, MetricType::Gauge, ("port_up", "Whether the port is live."), up)?;
+    family(
+        encoder,
+        MetricType::Gauge,
+        ("port_up", "Whether the port and its carrier are up."),
+        up,
+    )?;
     let blocked = ports.iter().map(|port| (vec![("port", &*port.name)], port.blocked.into()));
     let about = ("port_blocked", "Whether the port is blocked for a loop.");
     family(encoder, MetricType::Gauge, about, blocked)?;
@@ -114,6 +123,28 @@ fn encode_ports(encoder: &mut DescriptorEncoder<'_>, ports: &[PortStatus]) -> fm
     })?;
     both_ways(("port_bytes", "Their bytes."), |port| [port.rx_bytes, port.tx_bytes])?;
     both_ways(("port_dropped", "Frames dropped."), |port| [port.rx_dropped, port.tx_dropped])
+}
+
+fn encode_liveness(encoder: &mut DescriptorEncoder<'_>, ports: &[PortStatus]) -> fmt::Result {
+    use MetricType::{Counter, Gauge};
+    let live =
+        ports.iter().filter_map(|port| Some((vec![("port", &*port.name)], port.live?.into())));
+    family(encoder, Gauge, ("port_live", "Whether it is up, and neither blocked nor mute."), live)?;
+    let sessions = || ports.iter().filter_map(|port| Some((&*port.name, port.liveness.as_ref()?)));
+    let states = sessions().flat_map(|(name, session)| {
+        State::ALL.map(|state| {
+            (vec![("port", name), ("state", state.name())], (session.state == state).into())
+        })
+    });
+    family(encoder, Gauge, ("port_liveness", "What the port's echoes have shown."), states)?;
+    let mut each = |about, value: fn(Counts) -> u64| {
+        let samples =
+            sessions().map(|(name, session)| (vec![("port", name)], value(session.counts)));
+        family(encoder, Counter, about, samples)
+    };
+    each(("port_echoes_sent", "BFD echoes sent."), |counts| counts.sent)?;
+    each(("port_echoes_missed", "Those that did not return in time."), |counts| counts.missed)?;
+    each(("port_liveness_failures", "How often the port turned mute."), |counts| counts.failures)
 }
 
 fn encode_streams(encoder: &mut DescriptorEncoder<'_>, streams: &[StreamStatus]) -> fmt::Result {

@@ -13,6 +13,7 @@ use switch_common::guard::{Continuity, DELAY_BOUNDS, Delays, Protocol, StreamSta
 use crate::{
     clock_trouble,
     config::{FailMode, Hook, LossForm, StreamConfig, port::Ptp},
+    liveness,
 };
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -58,6 +59,12 @@ pub struct PortStatus {
     pub name: String,
     pub hook: Hook,
     pub up: bool,
+    /// Whether it is up, and neither blocked nor mute. An older agent does not tell.
+    #[serde(default)]
+    pub live: Option<bool>,
+    /// `None` if it sends no echoes.
+    #[serde(default)]
+    pub liveness: Option<LivenessStatus>,
     pub speed_bps: u64,
     pub shape_bps: Option<u64>,
     pub trunk: bool,
@@ -74,6 +81,16 @@ pub struct PortStatus {
     pub tx_packets: u64,
     pub tx_bytes: u64,
     pub tx_dropped: u64,
+}
+
+/// A port's BFD echoes.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LivenessStatus {
+    pub state: liveness::State,
+    pub interval_ns: u64,
+    pub set_by_controller: bool,
+    #[serde(flatten)]
+    pub counts: liveness::Counts,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -280,6 +297,10 @@ pub struct Counters {
     pub hairpin: u64,
     #[serde(default)]
     pub reports_sent_back: u64,
+    #[serde(default)]
+    pub echoes_answered: u64,
+    #[serde(default)]
+    pub echoes_ignored: u64,
 }
 
 impl Counters {

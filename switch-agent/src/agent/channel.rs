@@ -113,6 +113,8 @@ async fn handle_input(agent: &Agent, id: SessionId, input: &mut BytesMut) {
         let before = input.len();
         while !switch.has_admin_change() && switch.handle_input(id, input) {
             switch.set_time(kernel::now());
+            // A failover does not wait for the rest of the batch.
+            agent.echoes.report_news(switch);
         }
         input.len() < before || switch.has_admin_change()
     };

@@ -13,6 +13,7 @@ use tracing::{info, warn};
 
 use super::{
     Agent, adoption, commands, controllers, http,
+    liveness::{self, EchoSender},
     ports::{self, PortSet},
     probes,
     release::Releaser,
@@ -85,7 +86,7 @@ async fn serve(
         .map(|path| Recorder::open(path, config.save_dropped_limit))
         .transpose()?;
 
-    let Loaded { maps, programs, rings, held, persistent_maps } =
+    let Loaded { maps, programs, rings, held, echoes, persistent_maps } =
         kernel::load(&config, &earlier.plane.persistent_maps, options.frozen_clock)?;
     let (stop, mut stops) = mpsc::unbounded_channel();
     let (carriers, carrier_losses) = CarrierWatch::spawn()?;
@@ -97,6 +98,7 @@ async fn serve(
         ports: Rc::new(Mutex::new(ports)),
         watchdog: Notify::new(),
         releaser,
+        echoes: EchoSender::spawn(echoes)?,
         file: options.file,
     });
     agent.shared.store(Record::DataPlane(adoption::local_data_plane(persistent_maps)?));
@@ -117,6 +119,7 @@ async fn serve(
             notifications,
         ));
         task::spawn_local(ports::follow_carriers(agent.shared.clone(), carrier_losses));
+        task::spawn_local(liveness::follow(agent.clone()));
         if config.fail_mode() == FailMode::Standalone || adopts {
             probes::spawn(agent.clone()).context("cannot open a packet socket")?;
         }
@@ -154,6 +157,8 @@ async fn serve(
             }
         }
     };
+    // A port that loses its programs would seem mute.
+    agent.echoes.set_targets(&[]);
     agent.ports.lock().await.close(keep).await;
     agent.shared.handle(Switch::prepare_for_exit);
     agent.shared.close_journal();

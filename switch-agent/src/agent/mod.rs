@@ -1,7 +1,7 @@
 //! `tidegate run`: the shell of sockets, rings and timers around the [`Switch`].
 //!
-//! Everything except timed release and carrier polling runs on one thread, and no task holds the
-//! switch across an await.
+//! Everything except timed release, BFD echoes and carrier polling runs on one thread, and no task
+//! holds the switch across an await.
 
 mod adoption;
 mod channel;
@@ -9,6 +9,7 @@ mod commands;
 mod controllers;
 mod http;
 mod lifecycle;
+mod liveness;
 mod ports;
 mod probes;
 mod release;
@@ -30,7 +31,7 @@ pub use self::{
     adoption::clean_up,
     lifecycle::{Options, run},
 };
-use self::{ports::PortSet, release::Releaser, shared::SharedSwitch};
+use self::{liveness::EchoSender, ports::PortSet, release::Releaser, shared::SharedSwitch};
 use crate::{config::Config, control::Reloaded, kernel, status::Status, switch::Switch};
 
 /// How late a timeout can fire, and how long the end of a loss storm waits for its report.
@@ -46,6 +47,7 @@ struct Agent {
     /// Tells that a stream has begun or resumed.
     watchdog: Notify,
     releaser: Releaser,
+    echoes: EchoSender,
     /// The file as it was at the start, without its streams.
     file: Option<Config>,
 }
@@ -54,6 +56,7 @@ impl Agent {
     fn status(&self) -> Status {
         self.shared.handle(|switch| {
             switch.check_watchdogs();
+            self.echoes.report(switch);
             switch.status(self.releaser.shed())
         })
     }
@@ -69,6 +72,7 @@ impl Agent {
         self.shared
             .handle(|switch| switch.load_streams(file.streams))
             .map_err(anyhow::Error::msg)?;
+        self.shared.handle(|switch| switch.load_liveness(&file.ports));
         info!("{reloaded}");
         Ok(reloaded)
     }
@@ -83,7 +87,10 @@ async fn tick(agent: Rc<Agent>) {
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         ticks.tick().await;
-        agent.shared.handle(|switch| switch.handle_tick(kernel::tai_offset()));
+        agent.shared.handle(|switch| {
+            agent.echoes.report(switch);
+            switch.handle_tick(kernel::tai_offset());
+        });
     }
 }
 

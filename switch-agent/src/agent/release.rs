@@ -87,7 +87,7 @@ impl Drop for Releaser {
 }
 
 /// Without the privilege for either, frames merely leave less punctually.
-fn request_real_time_priority() {
+pub fn request_real_time_priority() {
     let _ = prctl::set_timerslack(1);
     // SAFETY: the call reads the parameters, which outlive it; zero stands for this thread.
     unsafe {

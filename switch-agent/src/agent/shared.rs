@@ -14,6 +14,7 @@ use tracing::warn;
 
 use crate::{
     kernel,
+    liveness::{State, Target},
     refusals::Refusals,
     run_dir::Paths,
     state::{Journal, Record},
@@ -43,6 +44,7 @@ pub struct SharedSwitch {
     refusals_path: PathBuf,
     /// Tells the connections that there may be something to send.
     output_ready: watch::Sender<()>,
+    echo_targets: watch::Sender<Vec<(Target, State)>>,
     stop: mpsc::UnboundedSender<Stop>,
 }
 
@@ -64,6 +66,7 @@ impl SharedSwitch {
             journal: RefCell::new(Some(journal)),
             refusals_path: paths.refusals(),
             output_ready: watch::Sender::new(()),
+            echo_targets: watch::Sender::default(),
             stop,
         })
     }
@@ -85,6 +88,9 @@ impl SharedSwitch {
             self.end(Stop::Failure(failure));
         }
         self.store_all(switch.take_records());
+        if let Some(targets) = switch.take_echo_targets() {
+            self.echo_targets.send_replace(targets);
+        }
         if let Err(error) = switch.refusals().save_changes(&self.refusals_path) {
             warn!("the next agent will not know who refused loss reports: {error:#}");
         }
@@ -116,6 +122,11 @@ impl SharedSwitch {
     /// Changes whenever there may be something to send.
     pub fn output_ready(&self) -> watch::Receiver<()> {
         self.output_ready.subscribe()
+    }
+
+    /// The ports that are to send echoes.
+    pub fn echo_targets(&self) -> watch::Receiver<Vec<(Target, State)>> {
+        self.echo_targets.subscribe()
     }
 
     pub fn wake_senders(&self) {

@@ -50,7 +50,7 @@ pub enum Command {
         #[arg(long)]
         keep: bool,
     },
-    /// Have a running switch read the streams of its file again
+    /// Have a running switch read the streams and the ports' liveness from its file again
     #[command(after_help = "Example:\n  tidegate reload --name sw0")]
     Reload(Which),
     /// Send loss reports again to the controllers that did not tolerate one

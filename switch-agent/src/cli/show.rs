@@ -5,11 +5,12 @@ use openflow::port;
 
 use super::{print, print_table};
 use crate::{
-    config::units::{show_rate, show_signed_nanos},
+    config::units::{show_nanos, show_rate, show_signed_nanos},
     control::{Client, Request, ask},
+    liveness::State,
     loss_text::{Loss, time_of_day},
     run_dir::Paths,
-    status::{Event, Histogram, Status, StreamStatus},
+    status::{Event, Histogram, PortStatus, Status, StreamStatus},
 };
 
 pub fn status(paths: &Paths, json: bool) -> Result<()> {
@@ -31,14 +32,7 @@ pub fn status(paths: &Paths, json: bool) -> Result<()> {
                 port::Name(port.number).to_string(),
                 port.name.clone(),
                 port.hook.to_string(),
-                if port.blocked {
-                    "blocked"
-                } else if port.up {
-                    "up"
-                } else {
-                    "down"
-                }
-                .to_owned(),
+                link_state(port).to_owned(),
                 show_rate(port.speed_bps),
                 port.rx_packets.to_string(),
                 port.rx_dropped.to_string(),
@@ -47,6 +41,7 @@ pub fn status(paths: &Paths, json: bool) -> Result<()> {
             ]
         }),
     )?;
+    print_liveness(&status.ports)?;
     print_table(
         ["CONTROLLER", "STATE", "LOSS REPORTS"],
         status.controllers.iter().map(|controller| {
@@ -61,6 +56,37 @@ pub fn status(paths: &Paths, json: bool) -> Result<()> {
     print_streams(&status.streams)?;
     let counters = status.counters.named().into_iter().filter(|&(_, count)| count != 0);
     print_table(["COUNTER", "VALUE"], counters.map(|(name, count)| [name, count.to_string()]))
+}
+
+fn link_state(port: &PortStatus) -> &'static str {
+    match (port.up, port.live) {
+        _ if port.blocked => "blocked",
+        (false, _) => "down",
+        (true, Some(false)) => "mute",
+        (true, _) => "up",
+    }
+}
+
+fn print_liveness(ports: &[PortStatus]) -> Result<()> {
+    let row = |port: &PortStatus| {
+        let session = port.liveness.as_ref()?;
+        Some([
+            port.name.clone(),
+            match session.state {
+                State::Unanswered => "never answered".into(),
+                state => state.name().into(),
+            },
+            show_nanos(session.interval_ns),
+            if session.set_by_controller { "controller" } else { "file" }.into(),
+            session.counts.sent.to_string(),
+            session.counts.missed.to_string(),
+            session.counts.failures.to_string(),
+        ])
+    };
+    print_table(
+        ["LIVENESS", "STATE", "EVERY", "SET BY", "SENT", "MISSED", "FAILURES"],
+        ports.iter().filter_map(row),
+    )
 }
 
 fn print_problems(status: &Status) -> Result<()> {

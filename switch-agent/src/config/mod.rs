@@ -225,7 +225,12 @@ impl Config {
 
     /// Whether the two differ in anything that a reload does not change.
     pub fn needs_restart_for(&self, other: &Self) -> bool {
-        let rest = |config: &Self| Self { streams: Vec::new(), ..config.clone() };
+        let rest_of_port = |port: &PortConfig| PortConfig { liveness: None, ..port.clone() };
+        let rest = |config: &Self| Self {
+            streams: Vec::new(),
+            ports: config.ports.iter().map(rest_of_port).collect(),
+            ..config.clone()
+        };
         rest(self) != rest(other)
     }
 

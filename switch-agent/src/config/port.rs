@@ -1,6 +1,6 @@
 //! A port, from a `[[port]]` or from the command line.
 
-use std::str::FromStr;
+use std::{str::FromStr, time::Duration};
 
 use anyhow::{bail, ensure};
 use clap::ValueEnum;
@@ -13,6 +13,7 @@ use super::{
     reader::{Result, Value},
     units::{self, Parsed},
 };
+use crate::liveness;
 
 /// For a link that does not tell its speed.
 pub const DEFAULT_BITS_PER_SECOND: u64 = 1_000_000_000;
@@ -29,6 +30,8 @@ pub struct PortConfig {
     pub ptp: Ptp,
     /// Whether the switch starts, and is healthy, without it.
     pub optional: bool,
+    /// The time between its BFD echoes.
+    pub liveness: Option<Duration>,
 }
 
 /// What becomes of the PTP that arrives on a port.
@@ -84,18 +87,24 @@ impl FromStr for PortConfig {
 pub fn read_all(values: &[Value<'_>]) -> Result<Vec<PortConfig>> {
     let mut ports: Vec<PortConfig> = Vec::new();
     for value in values {
-        let table = value
-            .table(&["name", "number", "hook", "speed", "shape", "trunk", "ptp", "optional"])?;
+        let table = value.table(&[
+            "name", "number", "hook", "speed", "shape", "trunk", "ptp", "optional", "liveness",
+        ])?;
         let name = table.require("name", "\"eth1\"")?;
+        let shape = table.parse("shape", shaped_rate)?;
+        let echo_interval = |text: &str| {
+            liveness::check_interval(Duration::from_nanos(units::duration(text)?), shape)
+        };
         let port = PortConfig {
             name: name.parse(interface_name)?,
             number: table.parse("number", number)?,
             hook: table.read("hook", Value::choice)?,
             bits_per_second: table.parse("speed", units::rate)?,
-            shape: table.parse("shape", shaped_rate)?,
+            shape,
             trunk: table.read("trunk", Value::boolean)?.unwrap_or(false),
             ptp: table.read("ptp", Value::choice)?.unwrap_or_default(),
             optional: table.read("optional", Value::boolean)?.unwrap_or(false),
+            liveness: table.parse("liveness", echo_interval)?,
         };
         ports.push(port);
         check_last(&ports).map_err(|error| name.fault(error.to_string()))?;

@@ -24,7 +24,7 @@ use switch_common::maps::{
 pub use self::{
     maps::Maps,
     programs::{Program, Programs, QUEUE_PROGRAM, TC_PROGRAM, XDP_PROGRAM},
-    shared::Watchdogs,
+    shared::{EchoSessions, Watchdogs},
 };
 use crate::{
     config::Config,
@@ -51,6 +51,7 @@ pub struct Loaded {
     pub programs: Programs,
     pub rings: Rings,
     pub held: HoldRing,
+    pub echoes: EchoSessions,
     pub persistent_maps: Vec<(String, u32)>,
 }
 
@@ -97,8 +98,9 @@ pub fn load(config: &Config, adopted: &[(String, u32)], frozen_clock: u64) -> Re
         log: EbpfLogger::init(&mut ebpf)?,
     };
     let held = take(&mut ebpf, "HOLD_RING")?;
+    let echoes = EchoSessions::map(&ebpf)?;
     let maps = Maps::new(ebpf, is_preemptible)?;
-    Ok(Loaded { programs: maps.programs.clone(), maps, rings, held, persistent_maps })
+    Ok(Loaded { programs: maps.programs.clone(), maps, rings, held, echoes, persistent_maps })
 }
 
 fn take<T: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &'static str) -> Result<T> {

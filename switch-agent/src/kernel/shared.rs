@@ -18,7 +18,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 use aya::{Ebpf, maps::Map};
 use memmap2::{MmapOptions, MmapRaw};
-use switch_common::maps::{STREAM_IDS, Watchdog};
+use switch_common::maps::{EchoSession, MAX_PORTS, STREAM_IDS, Watchdog};
 
 #[derive(Clone)]
 struct MappedWords(Arc<MmapRaw>);
@@ -65,6 +65,39 @@ impl Watchdogs {
     pub fn release_one(&self, id: u32) {
         let [_, _, held] = self.of(id);
         held.fetch_sub(1, Relaxed);
+    }
+}
+
+/// Where the programs note that a port's echo has returned.
+#[derive(Clone)]
+pub struct EchoSessions(MappedWords);
+
+impl EchoSessions {
+    pub(super) fn map(ebpf: &Ebpf) -> Result<Self> {
+        MappedWords::map(ebpf, "ECHO_SESSIONS", size_of::<[EchoSession; MAX_PORTS]>()).map(Self)
+    }
+
+    /// An [`EchoSession`], field by field.
+    fn of(&self, slot: u32) -> &[AtomicU64; size_of::<EchoSession>() / 8] {
+        &self.0.all().as_chunks().0[slot as usize % MAX_PORTS]
+    }
+
+    pub fn write(&self, slot: u32, session: EchoSession) {
+        let [discriminator, sent, returned] = self.of(slot);
+        discriminator.store(session.discriminator, SeqCst);
+        sent.store(session.sent, SeqCst);
+        returned.store(session.returned, SeqCst);
+    }
+
+    /// Has the programs accept the echoes up to `sequence`.
+    pub fn expect(&self, slot: u32, sequence: u64) {
+        let [_, sent, _] = self.of(slot);
+        sent.store(sequence, SeqCst);
+    }
+
+    pub fn returned(&self, slot: u32) -> u64 {
+        let [_, _, returned] = self.of(slot);
+        returned.load(SeqCst)
     }
 }
 

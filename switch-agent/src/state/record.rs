@@ -127,7 +127,7 @@ pub struct Changes {
 pub struct Port {
     pub ifindex: u32,
     pub slot: u32,
-    /// The bits of port-mod, and [`BLOCKED`](Self::BLOCKED).
+    /// The bits of port-mod, and the constants below. OpenFlow does not use those.
     pub config: u32,
     pub added: Duration,
     /// The counts in the slot, and the interface's own transmit drops, when it was added.
@@ -136,8 +136,17 @@ pub struct Port {
 }
 
 impl Port {
-    /// The port closes a loop. OpenFlow does not use this bit.
+    /// The port closes a loop.
     pub const BLOCKED: u32 = 1 << 31;
+    /// Its neighbour has stopped answering BFD echoes.
+    pub const MUTE: u32 = 1 << 30;
+    /// Its neighbour has answered them.
+    pub const ANSWERED: u32 = 1 << 29;
+    /// A controller has set the time between them, which is in the next field.
+    pub const ECHO_INTERVAL_SET: u32 = 1 << 28;
+    /// That time in microseconds, or zero for no echoes.
+    pub const ECHO_INTERVAL: u32 = 0xf_ffff << 8;
+    pub const PORT_MOD: u32 = 0xff;
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -76,10 +76,16 @@ impl Conditions {
             ),
             _ => {}
         }
+        let mut warnings = found.warnings.clone();
+        if let Some(port) = ports.get(number).filter(|port| port.is_up()) {
+            let is_problem = port.liveness.is_mute() && !found.optional;
+            let list = if is_problem { &mut problems } else { &mut warnings };
+            list.extend(port.liveness.complaint());
+        }
         PortCondition {
             optional: found.optional,
             problems,
-            warnings: found.warnings.clone(),
+            warnings,
             repairs: found.repairs.iter().map(|(&kind, &count)| (kind.into(), count)).collect(),
         }
     }

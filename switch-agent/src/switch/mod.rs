@@ -4,12 +4,13 @@
 //! goes out through the `poll_*` methods, and the kernel is reached only through a [`Datapath`].
 //!
 //! [`Switch`] passes events between components, each of which keeps its own state: [`sessions`],
-//! [`ports`], the [`Pipeline`], [`streams`], [`losses`], [`blocking`] and [`health`].
+//! [`ports`], the [`Pipeline`], [`streams`], [`losses`], [`blocking`], [`liveness`] and [`health`].
 
 mod adopt;
 mod blocking;
 mod features;
 mod health;
+mod liveness;
 mod losses;
 mod packet_in;
 mod ports;
@@ -32,6 +33,7 @@ use tracing::{debug, debug_span, trace};
 use self::{
     blocking::{LoopProtection, OutgoingProbe},
     health::Conditions,
+    liveness::LinkLiveness,
     losses::LossReporter,
     ports::{Port, Ports},
     sessions::{Received, Sessions},
@@ -44,8 +46,9 @@ pub use self::{
     sessions::{Peer, SessionId},
 };
 use crate::{
-    config::{Config, FailMode, StreamConfig, units::Parsed},
+    config::{Config, FailMode, PortConfig, StreamConfig, units::Parsed},
     datapath::{Datapath, Time, Write},
+    liveness::{Report, State, Target},
     pipeline::{Pipeline, arena::Arena},
     refusals::Refusals,
     status::Status,
@@ -65,6 +68,7 @@ pub struct Switch {
     streams: Streams,
     losses: LossReporter,
     loops: LoopProtection,
+    liveness: LinkLiveness,
     conditions: Conditions,
     table_names: TableNames,
     switch_config: SwitchConfig,
@@ -90,6 +94,7 @@ impl Switch {
             streams: Streams::new(),
             losses: LossReporter::default(),
             loops: LoopProtection::new(&arena, datapath_id),
+            liveness: LinkLiveness::new(&config.ports),
             conditions: Conditions::default(),
             table_names: TableNames::default(),
             switch_config: SwitchConfig::default(),
@@ -147,6 +152,7 @@ impl Switch {
     pub fn handle_disconnected(&mut self, id: SessionId) {
         self.sessions.remove(id);
         self.losses.remove_reader(id);
+        self.liveness.unsubscribe(id);
         self.write_settings();
     }
 
@@ -202,9 +208,13 @@ impl Switch {
     pub fn handle_port_added(&mut self, spec: PortSpec, link: Link, drops: u64) {
         let number = spec.number;
         if self.ports.exists(number) {
+            if self.ports.get(number).is_some_and(|port| port.spec.shape != spec.shape) {
+                self.liveness.handle_ports_changed();
+            }
             self.ports.update(&mut self.arena, spec, link, drops);
         } else {
-            self.ports.insert(&mut self.arena, spec, link, drops);
+            let liveness = |name: &str, bits| self.liveness.begin(name, bits);
+            self.ports.insert(&mut self.arena, spec, link, drops, liveness);
             if let Some(port) = self.ports.get(number) {
                 self.loops.adopt(&self.arena, port);
             }
@@ -266,6 +276,22 @@ impl Switch {
             let _ = self.pipeline.packet_out(&mut self.arena, &relay);
         }
         self.loops.apply(&mut self.arena, &mut self.ports);
+        self.announce_port_changes();
+    }
+
+    /// Takes on the `liveness` of the file's ports.
+    pub fn load_liveness(&mut self, file: &[PortConfig]) {
+        self.liveness.load(&mut self.arena, &mut self.ports, file);
+        self.announce_port_changes();
+    }
+
+    /// The ports that are to send echoes, with their states, if they have changed.
+    pub fn take_echo_targets(&mut self) -> Option<Vec<(Target, State)>> {
+        self.liveness.take_targets(&self.ports)
+    }
+
+    pub fn handle_echo_reports(&mut self, reports: &[Report]) {
+        self.liveness.handle_reports(&mut self.arena, &mut self.ports, reports);
         self.announce_port_changes();
     }
 
@@ -387,10 +413,12 @@ impl Switch {
         let changes = self.ports.take_changes();
         if !changes.is_empty() {
             self.pipeline.set_live_ports(&mut self.arena, self.ports.live_ports());
+            self.liveness.handle_ports_changed();
         }
         for status in changes {
             self.sessions.announce(&Message::PortStatus(status));
         }
+        self.liveness.announce(&self.ports, &mut self.sessions);
     }
 
     fn announce_removals(&mut self) {

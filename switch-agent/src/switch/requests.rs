@@ -4,13 +4,22 @@ use openflow::{
     ConfigFlags, ErrorCode, Experimenter, Field, Header, METER_ALL, Message, QueueConfigReply,
     Role, TABLE_ALL, TableMod,
     multipart::{FlowFilter, Part, Reply, Request},
-    tidegate::{self, SET_LOSS_REPORTS},
+    tidegate::{self, PortLiveness, SET_LOSS_REPORTS, SetLiveness},
 };
 use switch_common::maps::TABLES;
 use tracing::debug;
 
-use super::{SessionId, Switch, features, ports::queues, streams::messages, table_features};
-use crate::pipeline::{Result, ensure};
+use super::{
+    SessionId, Switch, features,
+    liveness::{self, LinkLiveness},
+    ports::queues,
+    streams::messages,
+    table_features,
+};
+use crate::{
+    config::units::Parsed,
+    pipeline::{Result, ensure},
+};
 
 /// A dump is encoded this many flows at a time, so that they are never all copied at once.
 const FLOWS_AT_ONCE: usize = 4096;
@@ -21,7 +30,9 @@ fn is_write(message: &Message) -> bool {
         Message::MultipartRequest(Part { body: Request::TableFeatures(tables), .. }) => {
             !tables.is_empty()
         }
-        Message::Experimenter(message) => messages::is_write(message),
+        Message::Experimenter(message) => {
+            messages::is_write(message) || liveness::is_write(message)
+        }
         Message::PacketOut(_)
         | Message::FlowMod(_)
         | Message::GroupMod(_)
@@ -52,6 +63,9 @@ impl Switch {
             }
             Message::Experimenter(message) if message.exp_type == SET_LOSS_REPORTS => {
                 return self.sessions.set_loss_reports(id, header.xid, &message);
+            }
+            Message::Experimenter(message) if liveness::is_write(&message) => {
+                return self.set_liveness(id, header.xid, &message);
             }
             Message::EchoRequest(data) => Message::EchoReply(data),
             Message::FeaturesRequest => {
@@ -153,6 +167,9 @@ impl Switch {
                     self.config.limits,
                 ))
             }
+            Request::Experimenter(message) if liveness::is_query(&message) => {
+                return self.describe_liveness(id, xid, &message);
+            }
             Request::Experimenter(message) => return self.describe_streams(id, xid, &message),
         };
         self.reply_in_parts(id, xid, reply, false);
@@ -196,7 +213,32 @@ impl Switch {
 
     fn describe_streams(&mut self, id: SessionId, xid: u32, request: &Experimenter) -> Result {
         ensure(messages::is_query(request), tidegate::unknown(request))?;
-        let parts = match messages::describe(&self.streams, &self.arena, request) {
+        let parts = messages::describe(&self.streams, &self.arena, request);
+        self.answer_query(id, xid, request, parts)
+    }
+
+    fn set_liveness(&mut self, id: SessionId, xid: u32, message: &Experimenter) -> Result {
+        let request = SetLiveness::from_experimenter(message)?;
+        self.liveness.subscribe(id);
+        let changed = self.liveness.set(&mut self.arena, &mut self.ports, &request);
+        self.announce_port_changes();
+        changed.or_else(|why| self.refuse_with_text(id, xid, message, &why))
+    }
+
+    fn describe_liveness(&mut self, id: SessionId, xid: u32, request: &Experimenter) -> Result {
+        let parts = LinkLiveness::describe(&self.ports, PortLiveness::requested_port(request)?);
+        self.liveness.subscribe(id);
+        self.answer_query(id, xid, request, parts)
+    }
+
+    fn answer_query(
+        &mut self,
+        id: SessionId,
+        xid: u32,
+        request: &Experimenter,
+        parts: Parsed<Vec<Experimenter>>,
+    ) -> Result {
+        let parts = match parts {
             Ok(parts) => parts,
             Err(why) => return self.refuse_with_text(id, xid, request, &why),
         };
@@ -214,7 +256,7 @@ impl Switch {
         why: &str,
     ) -> Result {
         let why = &why[..why.floor_char_boundary(1024)];
-        debug!("refused a message about streams: {why}");
+        debug!("refused an experimenter message: {why}");
         self.sessions.reply(id, xid, &Message::Error(tidegate::refusal(request.exp_type, why)));
         Ok(())
     }

@@ -4,6 +4,7 @@ use anyhow::{Context, Result, ensure};
 use bytemuck::Zeroable;
 use openflow::port;
 use switch_common::{
+    control::ECHO_ADDRESS,
     guard::Verdict,
     maps::{
         END, EventCounter, Injection, MAX_INJECTED_LEN, PuntReason, TRACE_DROPPED, TraceKind,
@@ -86,6 +87,7 @@ fn explain(arena: &Arena, streams: &Streams, flows: &FlowTables, step: &TraceSte
             };
             Step::Controller { reason: reason.into(), frame }
         }
+        TraceKind::Host if packet.key.eth_dst == ECHO_ADDRESS => Step::Echo,
         TraceKind::Host => Step::Host,
         TraceKind::Refused => Step::Refused { port: id },
         TraceKind::Hairpin => Step::Hairpin { port: id },

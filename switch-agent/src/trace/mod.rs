@@ -41,6 +41,7 @@ pub enum Step {
     Hairpin { port: u32 },
     NotReceived,
     Host,
+    Echo,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -77,6 +78,9 @@ impl fmt::Display for Trace {
         match &outputs[..] {
             [] if self.steps.iter().any(|step| matches!(step, Step::Host)) => {
                 write!(f, "result: left to the host")
+            }
+            [] if self.steps.iter().any(|step| matches!(step, Step::Echo)) => {
+                write!(f, "result: kept from the flow tables")
             }
             [] => write!(f, "result: dropped"),
             outputs => write!(f, "result: output to {}", outputs.join(", ")),
@@ -119,6 +123,7 @@ impl fmt::Display for Step {
                     port::Name(*port)
                 )
             }
+            Self::Echo => write!(f, "liveness: it has the address of BFD echoes"),
             Self::Host => write!(f, "host: its daemons get the frame as it arrived"),
             Self::NotReceived => write!(
                 f,

@@ -3,6 +3,7 @@
 //! A change is written to the data path at once, and queued as a port-status message, which the
 //! switch collects with [`Ports::take_changes`].
 
+mod liveness;
 mod local;
 mod port;
 pub mod queues;
@@ -18,7 +19,10 @@ use switch_common::maps::MAX_PORTS;
 use tracing::debug;
 
 use self::local::LocalPort;
-pub use self::port::{Link, LinkErrors, Port, PortSpec, QueueCounts};
+pub use self::{
+    liveness::{Liveness, Requested},
+    port::{Link, LinkErrors, Port, PortSpec, QueueCounts},
+};
 use crate::{
     datapath::{Time, Write},
     pipeline::{Result, arena::Arena, ensure},
@@ -95,8 +99,16 @@ impl Ports {
     }
 
     /// Gives a new port a slot. It gets no frames until [`activate`](Self::activate).
-    /// The caller ensures that there are not too many ports.
-    pub fn insert(&mut self, arena: &mut Arena, spec: PortSpec, link: Link, drops: u64) {
+    /// The caller ensures that there are not too many ports. `liveness` gets the port's name and
+    /// the bits of its earlier record.
+    pub fn insert(
+        &mut self,
+        arena: &mut Arena,
+        spec: PortSpec,
+        link: Link,
+        drops: u64,
+        liveness: impl FnOnce(&str, u32) -> Liveness,
+    ) {
         let is_this = |port: &mut state::Port| {
             port.ifindex == spec.ifindex && (port.slot as usize) < MAX_PORTS
         };
@@ -115,11 +127,21 @@ impl Ports {
                 }
             });
         let is_blocked = config & state::Port::BLOCKED != 0;
-
-        let config = Config::from_bits_retain(config & !state::Port::BLOCKED);
+        let liveness = liveness(&spec.name, config);
+        let config = Config::from_bits_retain(config & state::Port::PORT_MOD);
         let baseline = bytemuck::must_cast(baseline);
-        let port =
-            Port { spec, link, config, is_blocked, slot, added, baseline, drops, drops_before };
+        let port = Port {
+            spec,
+            link,
+            config,
+            is_blocked,
+            liveness,
+            slot,
+            added,
+            baseline,
+            drops,
+            drops_before,
+        };
         arena.records.push(port.record());
         self.by_number.insert(port.spec.number, port);
     }
@@ -208,11 +230,20 @@ impl Ports {
         self.change_port(arena, number, |port| port.is_blocked = is_blocked);
     }
 
+    pub fn set_liveness(&mut self, arena: &mut Arena, number: u32, liveness: Liveness) {
+        let Some(port) = self.by_number.get_mut(&number) else { return };
+        if port.liveness.bits() == liveness.bits() {
+            port.liveness = liveness;
+        } else {
+            self.change_port(arena, number, |port| port.liveness = liveness);
+            arena.records.extend(self.get(number).map(Port::record));
+        }
+    }
+
     /// The ports that a fast-failover bucket may use.
     pub fn live_ports(&self) -> HashSet<u32> {
-        let usable = self.iter().filter(|port| {
-            port.is_live() && !port.is_blocked && !port.config.contains(Config::NO_FWD)
-        });
+        let usable =
+            self.iter().filter(|port| port.is_live() && !port.config.contains(Config::NO_FWD));
         usable.map(|port| port.spec.number).collect()
     }
 

@@ -6,12 +6,14 @@ use openflow::{
 };
 use switch_common::maps::{self, PortCounts, QUEUES};
 
+use super::Liveness;
 use crate::{
     config::{
         Hook,
         port::{DEFAULT_BITS_PER_SECOND, Ptp},
     },
     datapath::Time,
+    liveness::Target,
     pipeline::arena::Arena,
     state::{self, Record},
 };
@@ -81,6 +83,7 @@ pub struct Port {
     pub(super) config: Config,
     /// Whether loop detection has blocked it.
     pub is_blocked: bool,
+    pub liveness: Liveness,
     /// Its index in the kernel's arrays of ports and port counters.
     pub(super) slot: u32,
     pub added: Time,
@@ -94,13 +97,30 @@ pub struct Port {
 }
 
 impl Port {
-    pub fn is_live(&self) -> bool {
+    pub fn is_up(&self) -> bool {
         self.link.admin_up && self.link.carrier && !self.config.contains(Config::PORT_DOWN)
+    }
+
+    /// OpenFlow's `OFPPS_LIVE`.
+    pub fn is_live(&self) -> bool {
+        self.is_up() && !self.is_blocked && !self.liveness.is_mute()
+    }
+
+    /// How to send its echoes, if it has any.
+    pub fn echo_target(&self) -> Option<Target> {
+        Some(Target {
+            session: self.liveness.session,
+            slot: self.slot,
+            ifindex: self.spec.ifindex,
+            address: self.link.address,
+            is_shaped: self.spec.shape.is_some(),
+            interval: self.liveness.interval()?,
+        })
     }
 
     /// Whether frames would cross it both ways, if it were not blocked.
     pub fn can_bridge(&self) -> bool {
-        self.is_live() && !self.config.intersects(Config::NO_RECV | Config::NO_FWD)
+        self.is_up() && !self.config.intersects(Config::NO_RECV | Config::NO_FWD)
     }
 
     pub fn is_down_by_controller(&self) -> bool {
@@ -129,7 +149,7 @@ impl Port {
             .set(Config::PORT_DOWN, self.config.contains(Config::PORT_DOWN) || !self.link.admin_up);
         state.set(State::LINK_DOWN, !self.link.carrier);
         state.set(State::BLOCKED, self.is_blocked);
-        state.set(State::LIVE, self.is_live() && !self.is_blocked);
+        state.set(State::LIVE, self.is_live());
         Description {
             port_no: self.spec.number,
             hw_addr: self.link.address,
@@ -145,7 +165,8 @@ impl Port {
 
     pub(super) fn record(&self) -> Record {
         let Self { slot, added, drops_before, .. } = *self;
-        let config = self.config.bits() | if self.is_blocked { state::Port::BLOCKED } else { 0 };
+        let blocked = if self.is_blocked { state::Port::BLOCKED } else { 0 };
+        let config = self.config.bits() | blocked | self.liveness.bits();
         let baseline = bytemuck::must_cast(self.baseline);
         Record::Port(state::Port {
             ifindex: self.spec.ifindex,

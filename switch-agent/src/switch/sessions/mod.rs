@@ -174,6 +174,13 @@ impl Sessions {
         }
     }
 
+    /// Sends an asynchronous message to one session.
+    pub fn notify(&mut self, id: SessionId, message: &Message) {
+        if let Some(session) = self.sessions.get_mut(&id) {
+            session.outbox.notify(message);
+        }
+    }
+
     pub fn is_controlled(&self) -> bool {
         self.sessions.values().any(Session::is_controller)
     }
