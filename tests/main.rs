@@ -19,6 +19,7 @@ mod guard;
 mod hosts;
 mod installed;
 mod leaks;
+mod liveness;
 mod logging;
 mod loops;
 mod losses;
