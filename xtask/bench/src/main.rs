@@ -12,6 +12,7 @@ mod emulation;
 mod failover;
 mod footprint;
 mod forwarding;
+mod liveness;
 mod network;
 mod paper;
 mod pipelines;
@@ -86,6 +87,10 @@ enum Benchmark {
     Setups,
     /// How soon a cluster has a new master
     Failover,
+    /// The frames that a mute link loses before BFD echoes find it
+    Liveness,
+    /// Ten minutes of BFD echoes on a busy machine. It runs only if it is named
+    LivenessSoak,
 }
 
 impl Setup {
@@ -96,12 +101,16 @@ impl Setup {
 
 fn main() -> Result<()> {
     let setup = Setup::parse();
-    let chosen = if setup.only.is_empty() { Benchmark::value_variants() } else { &setup.only };
-    for benchmark in chosen {
+    let mut usual = Benchmark::value_variants().to_vec();
+    usual.retain(|&benchmark| benchmark != Benchmark::LivenessSoak);
+    for benchmark in if setup.only.is_empty() { &usual } else { &setup.only } {
         let name = benchmark.to_possible_value().context("no benchmark is hidden")?;
         let mut report = Report::default();
-        for round in 1..=setup.rounds {
-            eprintln!("{}: round {round} of {}", name.get_name(), setup.rounds);
+        // Their targets bound the worst case, which the median of several rounds would hide.
+        let is_run_once = matches!(benchmark, Benchmark::Liveness | Benchmark::LivenessSoak);
+        let rounds = if is_run_once { 1 } else { setup.rounds };
+        for round in 1..=rounds {
+            eprintln!("{}: round {round} of {rounds}", name.get_name());
             match benchmark {
                 Benchmark::Forwarding => forwarding::round(&setup, &mut report),
                 Benchmark::Cost => cost::round(&setup, &mut report),
@@ -112,6 +121,8 @@ fn main() -> Result<()> {
                 Benchmark::Audit => audit::round(&setup, &mut report),
                 Benchmark::Setups => setups::round(&setup, &mut report),
                 Benchmark::Failover => failover::round(&setup, &mut report),
+                Benchmark::Liveness => liveness::mute_link(&setup, &mut report),
+                Benchmark::LivenessSoak => liveness::soak(&setup, &mut report),
                 Benchmark::Placement => placement::round(&setup, &mut report),
             }?;
         }
