@@ -30,6 +30,7 @@ mod install;
 mod membership;
 mod messages;
 mod packet_in;
+mod problems;
 mod routing;
 mod rules;
 mod shell;

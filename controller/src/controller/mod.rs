@@ -5,6 +5,7 @@
 
 mod changes;
 mod commands;
+pub mod problems;
 pub mod views;
 
 use std::{collections::VecDeque, net::SocketAddr, time::Duration};
@@ -29,6 +30,7 @@ use crate::{
         switch::ChannelId,
     },
     packet_in::PacketIns,
+    problems::ProblemLog,
     routing::{REVIEWS_PER_TURN, Routing},
     state::Instance,
     streams::Streams,
@@ -55,6 +57,7 @@ pub struct Controller {
     cluster: Cluster,
     domains: Domains,
     warnings: Warnings,
+    problem_log: ProblemLog,
 
     outputs: VecDeque<Output>,
     /// Empty lists, for use again. One flow set-up would otherwise allocate five.
@@ -80,6 +83,7 @@ impl Controller {
             cluster: Cluster::new(&secret, random.fork()),
             domains: Domains::new(now, random.fork()),
             warnings: Warnings::default(),
+            problem_log: ProblemLog::default(),
             outputs: VecDeque::new(),
             spare_lists: Vec::new(),
             next_timeout_check: now,
@@ -267,5 +271,6 @@ impl Controller {
         let install::Counters { setups, setup_time } = self.installs.counters();
         let work = Work { packet_ins: self.packet_ins.take_counts_by_switch(), setups, setup_time };
         self.cx.membership.measure_load(work, &self.cx.switches, now);
+        self.problem_log.update(&problems::find(self), now);
     }
 }

@@ -21,6 +21,7 @@ use crate::{
         cluster::{ChannelReport, Message, Output, Report},
         event::Event,
     },
+    problems::Problems,
     state::State,
     switches::Switches,
 };
@@ -80,6 +81,12 @@ impl Membership {
 
     pub fn incarnation(&self) -> u64 {
         self.incarnation
+    }
+
+    pub fn find_problems(&self, problems: &mut Problems) {
+        if !self.can_store() {
+            problems.add("store", "etcd cannot be reached, so nothing can be changed");
+        }
     }
 
     /// Whether etcd is configured, even if we are the only instance.

@@ -10,7 +10,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use crate::controller::{Controller, views};
+use crate::controller::{Controller, problems, views};
 
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -56,6 +56,15 @@ pub fn encode(controller: &Controller) -> String {
         "The time that those set-ups took",
         ConstCounter::new(counts.setup_time.as_secs_f64()),
     );
+
+    let problems = Family::<Labels, Gauge>::default();
+    let mut is_healthy = true;
+    for (kind, count) in problems::find(controller).counts() {
+        problems.get_or_create(&vec![("kind", kind.into())]).set(count as i64);
+        is_healthy = false;
+    }
+    registry.register("problems", "What is wrong now, by its kind", problems);
+    registry.register("healthy", "Whether nothing is", ConstGauge::new(i64::from(is_healthy)));
 
     let frames = Family::<Labels, Counter>::default();
     let lateness = Family::<Labels, Gauge>::default();

@@ -7,7 +7,7 @@ use serde::Serialize;
 use crate::{
     address::{Dpid, Mac, Name, Port},
     context::Context,
-    controller::Controller,
+    controller::{Controller, problems},
     state::{PortInfo, PortSide, Switch},
     topology::Role,
 };
@@ -16,6 +16,10 @@ use crate::{
 pub struct StatusView<'a> {
     name: &'a Name,
     version: &'static str,
+    /// Whether there are no `problems`.
+    healthy: bool,
+    /// What is wrong now, a sentence each.
+    problems: Vec<String>,
     switches: usize,
     links: usize,
     hosts: usize,
@@ -66,10 +70,14 @@ struct HostView<'a> {
     addresses: &'a [IpAddr],
 }
 
-pub fn status(Controller { cx, warnings, .. }: &Controller) -> StatusView<'_> {
+pub fn status(controller: &Controller) -> StatusView<'_> {
+    let Controller { cx, warnings, .. } = controller;
+    let problems = problems::find(controller).sentences();
     StatusView {
         name: cx.membership.name(),
         version: env!("CARGO_PKG_VERSION"),
+        healthy: problems.is_empty(),
+        problems,
         switches: cx.state.switches.len(),
         links: cx.topology.graph.costs.len(),
         hosts: cx.state.hosts.len(),
