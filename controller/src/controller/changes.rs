@@ -80,6 +80,15 @@ impl Controller {
         }
     }
 
+    /// Marks the switches that have no master, and unmarks those that have one again.
+    pub(super) fn update_unmanaged(&mut self) {
+        let cx = &mut self.cx;
+        let switches = cx.state.switches.keys().copied().filter(|&dpid| !cx.has_master(dpid));
+        if let Some(change) = cx.topology.unmanaged.update(&switches.collect(), cx.now) {
+            self.routing.unmanaged_changed(cx, &change);
+        }
+    }
+
     /// For what cannot do with a topology that is a moment old.
     pub(super) fn update_topology_now(&mut self) {
         if self.topology_schedule.is_outdated() {

@@ -253,6 +253,7 @@ impl Controller {
 
     fn check_timeouts(&mut self, now: Time) {
         self.run(|it, out| it.cx.switches.check_timeouts(now, &it.cx.state, out));
+        self.update_unmanaged();
         self.run(|it, out| it.discovery.send_due_probes(&it.cx, out));
         self.run(|it, out| {
             it.cluster.check_timeouts(&it.cx, |dpid| it.installs.holds_frames_of(dpid), out)

@@ -24,7 +24,8 @@ use crate::{
 
 /// An older probe is a replay. The instances' clocks may differ by a good part of this.
 const MAX_PROBE_AGE: Duration = Duration::from_secs(30);
-/// A switch that has had no master for this long is forgotten, with its hosts and their routes.
+/// A switch that has had no master for this long, and no links to one that has, is forgotten, with
+/// its hosts and their routes.
 const LOST_SWITCH_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// The probing of one switch that is connected to us.
@@ -142,10 +143,15 @@ impl Discovery {
             out.tell_switch(dpid, SwitchCommand::emit([number], probe.emit(&self.key)));
         }
 
-        // A switch that has lost its master gets another before its links are given up.
+        // A switch that has stopped answering is found out before its links are given up.
         let timeout = 2 * cx.config.echo_timeout();
         for (&port, link) in cx.state.links.range(dpid.ports()).filter(|(_, link)| link.is_heard) {
-            if probes.ports.get(&port.number).is_some_and(|it| cx.now > it.last_heard + timeout) {
+            let Some(heard) = probes.ports.get_mut(&port.number) else { continue };
+            // Nobody sends probes from a switch without a master, though it still forwards.
+            if link.domain.is_none() && cx.topology.unmanaged.contains(link.from.switch) {
+                heard.last_heard = cx.now;
+            }
+            if cx.now > heard.last_heard + timeout {
                 debug!(%port, "LLDP is no longer heard");
                 let silent = Link { is_heard: false, ..link.clone() };
                 out.write(Change::Link(port, Some(silent)), Some(dpid));
@@ -237,9 +243,9 @@ impl Discovery {
 
     /// Removes the switches that have long been without a master. To be called once a second.
     pub fn forget_lost_switches(&mut self, cx: &Context, out: &mut Commands) {
-        let lost = cx.state.switches.keys().filter(|&&dpid| !cx.has_master(dpid));
+        let lost = cx.topology.unmanaged.cut_off(&cx.topology.graph).into_iter();
         self.lost =
-            lost.map(|&dpid| (dpid, self.lost.get(&dpid).copied().unwrap_or(cx.now))).collect();
+            lost.map(|dpid| (dpid, self.lost.get(&dpid).copied().unwrap_or(cx.now))).collect();
         for (&dpid, &since) in &self.lost {
             if cx.now > since + LOST_SWITCH_TIMEOUT && cx.membership.is_leader() {
                 debug!(%dpid, "forgetting a switch that has no master");

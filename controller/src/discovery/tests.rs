@@ -48,14 +48,26 @@ fn a_link_whose_probes_stop_is_not_used_and_not_taken_for_a_host_port() {
 }
 
 #[test]
-fn a_switch_without_a_master_is_forgotten_with_its_hosts_after_five_minutes() {
+fn a_switch_without_a_master_keeps_its_links_and_is_forgotten_five_minutes_after_they_go() {
     let mut cx = fixture::ring(Config::default());
     let mut discovery = discovery(&cx);
-    commands(|out| cx.switches.close(4, "it is switched off", &cx.state, out));
-    for (seconds, left) in [(0, 4), (300, 4), (1, 3)] {
+    commands(|out| cx.switches.close(4, "its agent has died", &cx.state, out));
+    cx.topology.unmanaged.update(&[Dpid(4)].into(), cx.now);
+    let mut wait = |cx: &mut Context, seconds| {
         cx.now += Duration::from_secs(seconds);
-        let removals = commands(|out| discovery.forget_lost_switches(&cx, out));
-        apply(&mut cx, removals);
-        assert_eq!([cx.state.switches.len(), cx.state.hosts.len()], [left; 2]);
+        let changes = commands(|out| {
+            discovery.send_due_probes(cx, out);
+            discovery.forget_lost_switches(cx, out);
+        });
+        apply(cx, changes);
+        cx.topology = TopologySchedule::default().rebuild(cx);
+        [cx.state.switches.len(), cx.state.hosts.len()]
+    };
+    assert_eq!([0, 301].map(|seconds| wait(&mut cx, seconds)), [[4; 2]; 2]);
+    assert_eq!(cx.topology.graph.steps().count(), 2);
+    for end in [port(4, 2), port(4, 3)] {
+        cx.apply(Change::Link(end, None));
     }
+    assert_eq!([0, 0, 300, 1].map(|seconds| wait(&mut cx, seconds)[0]), [4, 4, 4, 3]);
+    assert_eq!(cx.state.hosts.len(), 3);
 }

@@ -26,7 +26,7 @@ use crate::{
     config::Protection,
     context::Context,
     state::{Change, Host, Reroute, Route, RouteId, Segment, Version},
-    topology::{Graph, TopologyChange},
+    topology::{Graph, TopologyChange, UnmanagedChange},
 };
 
 /// So many routes are reviewed before other work gets its turn.
@@ -170,6 +170,14 @@ impl Routing {
         if has_new_links {
             self.to_review.extend(cx.state.routes.keys().cloned());
             self.retry_waiting();
+        }
+    }
+
+    /// Routes leave a switch that has been without a master for a while.
+    pub fn unmanaged_changed(&mut self, cx: &Context, change: &UnmanagedChange) {
+        self.paths.clear_cache();
+        for &dpid in change.abandoned.iter().filter(|&&it| cx.topology.unmanaged.is_abandoned(it)) {
+            self.to_review.extend(cx.index.routes_at(dpid).cloned());
         }
     }
 

@@ -1,6 +1,7 @@
 //! What follows from the switches and links: a graph, and the part that each port plays.
 
 mod graph;
+mod unmanaged;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -8,7 +9,10 @@ use petgraph::unionfind::UnionFind;
 use planner::{Metric, Network, Node};
 use serde::Serialize;
 
-pub use self::graph::{Graph, SplitJob};
+pub use self::{
+    graph::{Graph, SplitJob},
+    unmanaged::{Unmanaged, UnmanagedChange},
+};
 use crate::{
     address::{Dpid, Port},
     config::Config,
@@ -37,6 +41,8 @@ pub enum Role {
 /// before, so that ports do not change their roles without need.
 pub struct Topology {
     pub graph: Graph,
+    /// It is kept up to date between builds.
+    pub unmanaged: Unmanaged,
     /// Of the ports that are up.
     roles: BTreeMap<Port, Role>,
     /// Ports that the tree is about to take. They wait until those that it gave up are closed.
@@ -57,6 +63,7 @@ impl Default for Topology {
         let graph = Graph::new(Network::default(), Vec::new(), Metric::Hops);
         Self {
             graph,
+            unmanaged: Unmanaged::default(),
             roles: BTreeMap::new(),
             joining: BTreeSet::new(),
             capacities: BTreeMap::new(),
@@ -143,7 +150,13 @@ impl Topology {
                 }
             }
         }
-        Self { graph: Graph::new(network, dpids, config.metric), roles, joining, capacities }
+        Self {
+            graph: Graph::new(network, dpids, config.metric),
+            unmanaged: before.unmanaged.clone(),
+            roles,
+            joining,
+            capacities,
+        }
     }
 
     pub fn changes_since(&self, old: &Self) -> TopologyChange {
