@@ -15,6 +15,7 @@ mod iec61850;
 mod jump;
 mod matches;
 mod names;
+mod policer;
 mod profinet;
 mod protocols;
 mod publishers;
@@ -40,6 +41,7 @@ pub use identity::{Bits, IDENTITY_LEN, UdpIdentity, stream_identity};
 pub use iec61850::{ControlBlock, ControlBlocks, MAX_ASDUS, MAX_CONTROL_BLOCKS};
 pub use matches::{Match, Matches};
 pub use names::{MAX_NAME_LEN, SIMULATED, name_hash};
+pub use policer::{Contract, Policer};
 pub use publishers::Origin;
 pub use rate::count_interval;
 pub use reading::{Protocol, Reading};
@@ -48,7 +50,7 @@ pub use stamp::Stamp;
 /// The name that earlier releases gave it.
 #[doc(hidden)]
 pub use state::StreamEvents as News;
-pub use state::{StreamEvents, StreamState};
+pub use state::{StreamEvents, StreamState, bpf_spin_lock};
 pub use stream::{Clock, Judgement, Stream, Timing};
 pub use tracker::Scratch;
 pub use verdict::{Verdict, Windows, wire_time};
@@ -74,7 +76,7 @@ pub trait Barrier {
 }
 
 /// Outside the kernel, none is needed.
-struct NoBarrier;
+pub(crate) struct NoBarrier;
 
 impl Barrier for NoBarrier {
     #[inline(always)]
