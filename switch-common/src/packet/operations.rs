@@ -52,6 +52,24 @@ impl Packet {
     pub fn skip_redundancy_tags(&mut self) {
         redundancy::skip_redundancy_tags(self)
     }
+
+    /// Where an R-TAG belongs: after the VLAN tags.
+    #[inline(always)]
+    pub fn r_tag_offset(&self) -> usize {
+        redundancy::r_tag_offset(self)
+    }
+
+    /// The sequence number of the R-TAG at [that offset](Self::r_tag_offset), if there is one.
+    #[inline(always)]
+    pub fn r_tag_sequence(&self, offset: usize) -> Option<u16> {
+        redundancy::r_tag_sequence(self, offset)
+    }
+
+    /// Takes that tag out. What follows it stays in place, so a parse behind it still holds.
+    #[inline(always)]
+    pub fn remove_r_tag(&mut self, offset: usize) {
+        redundancy::remove_r_tag(self, offset)
+    }
 }
 
 /// The addresses and the outermost VLAN tag.
