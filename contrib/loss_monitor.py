@@ -28,7 +28,15 @@ EXPERIMENTER_ID = 0x00025447
 LOSS_REPORT, ADD_STREAM, DELETE_STREAM, LIST_STREAMS, STREAM_STATS = range(1, 6)
 
 REPORT = struct.Struct("!IIBB2xIQqQ64s")
-REASONS = {1: "early", 2: "hard", 3: "idle", 4: "missing", 5: "silence", 6: "resumed"}
+REASONS = {
+    1: "early",
+    2: "hard",
+    3: "idle",
+    4: "missing",
+    5: "silence",
+    6: "resumed",
+    7: "excess",
+}
 HAS_SEQUENCE = 1
 FORWARDED = 2
 

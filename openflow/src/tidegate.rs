@@ -46,6 +46,7 @@ choice! {
         Early = 1,
         Hard = 2,
         Idle = 3, Missing = 4, Silence = 5, Resumed = 6,
+        Excess = 7,
     }
 }
 

@@ -1,5 +1,6 @@
 //! A `[[stream]]`'s keys, as the switch and the controller read them. `docs/configuration.md` has them.
 
+mod functions;
 pub mod selector;
 pub mod source;
 pub mod units;
@@ -10,6 +11,7 @@ use notation::reader::{self, Result, Table, Value};
 use openflow::Field;
 use switch_common::{
     guard::{Protocol, Stream, Timing, Windows},
+    maps::Functions,
     protocol::eth_type,
 };
 
@@ -28,6 +30,8 @@ pub struct StreamConfig {
     pub selector: Selector,
     /// Its `id` is yet to be chosen.
     pub guard: Stream,
+    /// The settings of those that [`Stream::functions`] names.
+    pub functions: Functions,
     /// Its keys in TOML, as [`parse`](Self::parse) reads them.
     pub definition: String,
 }
@@ -53,8 +57,14 @@ impl StreamConfig {
             "release",
             "action",
             "on_clock_trouble",
+            "rate",
+            "burst",
+            "frer",
+            "recovery",
         ])?;
-        Self::from_table(value, &table, "hard")
+        let mut stream = Self::from_table(value, &table, "hard")?;
+        functions::read(&table, &mut stream)?;
+        Ok(stream)
     }
 
     /// Reads the keys that it knows from `table`, which is `value`, with the hard window at `hard_key`.
@@ -83,7 +93,7 @@ impl StreamConfig {
                 value.fault(format!("a stream's keys take at most {MAX_DEFINITION_LEN} bytes"))
             );
         }
-        Ok(Self { name, selector, guard, definition })
+        Ok(Self { name, selector, guard, functions: Functions::default(), definition })
     }
 }
 

@@ -5,11 +5,12 @@
 //! | [`ingress`] | Copies the headers, applies the port's settings, and counts | `ingress`, `stamp` |
 //! | [`parse`] | Fills in the flow key | `packet` |
 //! | [`guard`] | Finds the frame's streams, and drops it if it is late | `guard` |
+//! | [`redundancy`] | Eliminates duplicates, and takes sequence numbers | `redundancy` |
 //! | [`pipeline`] | Walks the flow tables, and runs their actions | `pipeline`, `cache`, `action_set`, `groups`, `edits` |
 //! | [`output`] | Writes the edits back, and sends the frame | `output` |
 //!
-//! Ingress calls parse and the guard, and the pipeline calls output. No stage calls one of its
-//! callers.
+//! Ingress calls parse, the guard and redundancy, and the pipeline calls output. No stage calls one
+//! of its callers.
 //!
 //! The XDP, TC and injection programs differ in how they reach a frame, which [`hook`] hides. What
 //! they do with it is written once. `switch_on_tc` is the plainest one to read first.
@@ -35,6 +36,8 @@ mod parse;
 mod pipeline;
 mod ports;
 mod queueing;
+mod redundancy;
+mod segmenter;
 mod shared;
 mod subprogram;
 mod trace;
@@ -48,12 +51,15 @@ use aya_ebpf::{
     macros::{classifier, xdp},
     programs::{TcContext, XdpContext},
 };
-use switch_common::maps::{EventCounter, Injection, Port, REAL_TIME_QUEUE, TraceKind, queue_class};
+use switch_common::maps::{
+    EventCounter, Functions, Injection, Port, REAL_TIME_QUEUE, TraceKind, queue_class,
+};
 
 use crate::{
     context::{Context, Disposition, Mode, Recipient, ScratchId},
-    hook::{Hook, Tc, Xdp},
+    hook::{Tc, Xdp},
     output::write_back,
+    segmenter::Purpose,
 };
 
 /// Judges a frame, and forwards it if that takes one redirect. Anything else is left to TC.
@@ -95,7 +101,7 @@ fn switch_on_xdp(ctx: &XdpContext, context: &mut Context) -> u32 {
         return hand_to_tc();
     }
     let admitted = ingress::inspect(hook, context, port);
-    if context.ingress.recipient != Recipient::Tables {
+    if context.ingress.recipient != Recipient::Tables || context.redundancy.functions != 0 {
         return hand_to_tc();
     }
     if !admitted || !tc_judges_again {
@@ -154,7 +160,9 @@ fn tidegate_tc(ctx: TcContext) -> i32 {
 fn switch_on_tc(hook: Tc, context: &mut Context) -> i32 {
     let Some(port) = context.ports.by_ifindex(hook.ifindex()) else { return TC_ACT_UNSPEC };
     context.reset(Mode::Live, port.number);
-    if !ingress::receive(hook, context, port.has(Port::TRUNK)) {
+    if port.has(Port::PRP_MEMBER) && !redundancy::prp::receive(hook, context, port)
+        || !ingress::receive(hook, context, port.has(Port::TRUNK))
+    {
         return TC_ACT_SHOT;
     }
     if cfg!(feature = "classic-order") {
@@ -165,15 +173,20 @@ fn switch_on_tc(hook: Tc, context: &mut Context) -> i32 {
         let goes_back = ingress::echo::receive(hook, context);
         return if goes_back { hook.redirect(port.ifindex) } else { TC_ACT_SHOT };
     }
-    // XDP's verdict stands, but its stream, stamp and release time had to be found again.
-    let judged = port.has(Port::XDP_INGRESS)
+    let admitted = if context.redundancy.functions != 0 {
+        ingress::apply_functions(hook, context)
+    } else if port.has(Port::XDP_INGRESS)
         && !port.has(Port::PEER_OFFLOADS)
-        && context.ingress.recipient == Recipient::Tables;
-    if !judged {
+        && context.ingress.recipient == Recipient::Tables
+    {
+        // XDP's verdict stands, but its stream, stamp and release time had to be found again.
+        true
+    } else {
         ingress::account(hook, context);
-    }
+        admitted
+    };
     let goes_on = context.ingress.recipient != Recipient::Tables || port.has(Port::MIRRORED);
-    if (judged || admitted) && context.ingress.recipient.includes_tables() {
+    if admitted && context.ingress.recipient.includes_tables() {
         if goes_on {
             pipeline::walk_with_copy(context);
         }
@@ -204,6 +217,40 @@ fn pass_on(hook: Tc, context: &mut Context) -> i32 {
     TC_ACT_UNSPEC
 }
 
+/// Takes the frames that the [`segmenter`] has finished on their way.
+#[classifier]
+fn tidegate_segment(ctx: TcContext) -> i32 {
+    // SAFETY: `ctx` is what the kernel passed to the program.
+    let hook = unsafe { Tc::from_raw(ctx.skb.skb) };
+    // SAFETY: this is the entry of a program that runs on frames that an interface receives.
+    unsafe {
+        Context::with_free(
+            #[inline(always)]
+            |context| resume_segment(hook, context),
+        )
+    }
+    .flatten()
+    .unwrap_or(TC_ACT_SHOT)
+}
+
+#[inline(always)]
+fn resume_segment(hook: Tc, context: &mut Context) -> Option<i32> {
+    context.reset(Mode::Live, 0);
+    match segmenter::receive(hook, context)? {
+        Purpose::Ingress(slot) => Some(hook.redirect_to_ingress(maps::PORTS.get(slot)?.ifindex)),
+        Purpose::Egress(slot) => {
+            context.ingress.is_ptp = false;
+            context.output.slot = slot;
+            context.output.is_held = false;
+            context.output.is_last = true;
+            let is_sent =
+                ingress::receive(hook, context, false) && output::prp::replicate(hook, context);
+            (is_sent && context.output.redirect != 0)
+                .then(|| hook.redirect(context.output.redirect))
+        }
+    }
+}
+
 /// Runs a packet-out or a trace. The agent calls it through `BPF_PROG_TEST_RUN`.
 #[classifier]
 fn tidegate_inject(ctx: TcContext) -> i32 {
@@ -225,7 +272,7 @@ fn tidegate_inject(ctx: TcContext) -> i32 {
 
 /// Tells whether the frame goes on to the pipeline. The guard judges a trace, but no packet-out.
 #[inline(always)]
-fn prepare_injected(hook: impl Hook, context: &mut Context, injection: &Injection) -> bool {
+fn prepare_injected(hook: Tc, context: &mut Context, injection: &Injection) -> bool {
     if context.mode == Mode::Trace {
         let Some(port) = context.ports.by_number(context.packet.key.in_port) else { return false };
         context.guard.has_given_age = injection.has_age != 0;
@@ -234,6 +281,10 @@ fn prepare_injected(hook: impl Hook, context: &mut Context, injection: &Injectio
         ingress::count_arrival(context);
         if context.ingress.recipient != Recipient::Tables {
             trace::step(context, TraceKind::Host, 0, 0, 0);
+        }
+        // A trace takes no number and no token. It shows the way of the copy that passes.
+        if context.redundancy.has(Functions::RECOVERY) {
+            redundancy::frer::remove_r_tag(hook, context);
         }
         return admitted && context.ingress.recipient.includes_tables();
     }

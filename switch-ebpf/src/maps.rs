@@ -12,8 +12,13 @@ use aya_ebpf::{
 };
 use bytemuck::Pod;
 use switch_common::{
-    guard::{Continuity, Stream, StreamState},
+    guard::{Continuity, Policer, Stream, StreamState},
     maps::*,
+    redundancy::{
+        Generator,
+        frer::Recovery,
+        prp::{self, Alias, CountsKey, MAX_NODES, MAX_PROXIED_NODES, MAX_PRP_PORTS, Node, NodeKey},
+    },
 };
 
 use crate::shared::Shared;
@@ -70,7 +75,7 @@ pub static STREAM_RULES: Rules<NarrowKey> = HashMap::new();
 #[btf_map]
 pub static WIDE_STREAMS: Rules<WideKey> = HashMap::new();
 #[btf_map]
-static STREAMS: SparseMap<u32, Stream, STREAM_IDS> = HashMap::new();
+static STREAMS: SparseMap<u32, StoredStream, STREAM_IDS> = HashMap::new();
 #[btf_map]
 static STREAM_STATES: SparseMap<u32, StreamState, STREAM_IDS> = HashMap::new();
 #[btf_map]
@@ -88,6 +93,28 @@ pub static DROP_RING: RingBuf<Dropped, PAGE> = RingBuf::new();
 static LOSSES: SparseMap<LossKey, Loss, MAX_LOSS_KEYS> = HashMap::new();
 #[btf_map]
 pub static LOSS_RING: RingBuf<Loss, { 128 << 10 }> = RingBuf::new();
+
+/// A reload may replace every stream by another.
+type FunctionStates<V> = SparseMap<u32, V, { STREAM_TABLES * MAX_STREAMS_WITH_FUNCTIONS }>;
+
+#[btf_map]
+static POLICERS: FunctionStates<Policer> = HashMap::new();
+#[btf_map]
+static GENERATORS: FunctionStates<Generator> = HashMap::new();
+#[btf_map]
+static RECOVERIES: FunctionStates<Recovery> = HashMap::new();
+#[btf_map]
+static PRP_NODES: SparseMap<NodeKey, Node, MAX_NODES> = HashMap::new();
+#[btf_map]
+static PRP_ALIASES: SparseMap<NodeKey, Alias, MAX_NODES> = HashMap::new();
+#[btf_map]
+static PRP_PROXIED: SparseMap<NodeKey, Generator, MAX_PROXIED_NODES> = HashMap::new();
+#[btf_map]
+static PRP_COUNTS: SparseMap<CountsKey, prp::PortCounts, { 2 * MAX_PRP_PORTS as usize }> =
+    HashMap::new();
+/// The index of the [segmenter](crate::segmenter)'s interface, or zero.
+#[btf_map]
+pub static SEGMENTER: Array<u32, 1> = Array::new();
 
 #[btf_map]
 pub static FLOW_MASKS: Masks = Array::new();
@@ -152,6 +179,13 @@ shared_lookups! {
     continuity(id: u32) -> Continuity = CONTINUITIES;
     watchdog(id: u32) -> Watchdog = WATCHDOGS;
     loss(key: &LossKey) -> Loss = LOSSES;
+    policer(id: u32) -> Policer = POLICERS;
+    stream_generator(id: u32) -> Generator = GENERATORS;
+    recovery(id: u32) -> Recovery = RECOVERIES;
+    prp_node(key: &NodeKey) -> Node = PRP_NODES;
+    prp_alias(key: &NodeKey) -> Alias = PRP_ALIASES;
+    prp_generator(key: &NodeKey) -> Generator = PRP_PROXIED;
+    any_prp_counts(key: &CountsKey) -> prp::PortCounts = PRP_COUNTS;
     table_counts(table: u32) -> TableCounts = TABLE_COUNTS;
     meter(id: u32) -> Meter = METERS;
 }
@@ -183,6 +217,48 @@ pub fn add_loss(key: &LossKey, loss: &Loss) {
     let _ = LOSSES.insert(key, loss, BPF_NOEXIST.into());
 }
 
+/// The counts that the programs keep for the PRP port of this number.
+#[inline(always)]
+pub fn prp_counts(port: u32) -> Option<Shared<prp::PortCounts>> {
+    any_prp_counts(&CountsKey { port, is_of_forgotten: 0 })
+}
+
+/// Finds a node, or adds it if there is room. If another CPU gets there first, its entry serves.
+#[inline(always)]
+pub fn prp_node_or_new(key: &NodeKey) -> Option<Shared<Node>> {
+    // SAFETY: a node is `Pod`, so all zeros are valid.
+    static NEW: Node = unsafe { core::mem::zeroed() };
+    prp_node(key).or_else(|| {
+        let _ = PRP_NODES.insert(key, &NEW, BPF_NOEXIST.into());
+        prp_node(key)
+    })
+}
+
+/// The same for the generator of a host behind the switch.
+#[inline(always)]
+pub fn prp_generator_or_new(key: &NodeKey, new: &Generator) -> Option<Shared<Generator>> {
+    prp_generator(key).or_else(|| {
+        let _ = PRP_PROXIED.insert(key, new, BPF_NOEXIST.into());
+        prp_generator(key)
+    })
+}
+
+#[inline(always)]
+pub fn remove_prp_node(key: &NodeKey) {
+    let _ = PRP_NODES.remove(key);
+}
+
+/// Tells whether there was room.
+#[inline(always)]
+pub fn set_prp_alias(key: &NodeKey, alias: &Alias) -> bool {
+    PRP_ALIASES.insert(key, alias, 0).is_ok()
+}
+
+#[inline(always)]
+pub fn remove_prp_alias(key: &NodeKey) {
+    let _ = PRP_ALIASES.remove(key);
+}
+
 #[inline(always)]
 pub fn generation() -> u64 {
     GENERATION.get(0).map_or(0, |generation| *generation)
@@ -195,6 +271,11 @@ pub fn op(index: u32) -> Option<&'static Op> {
 
 #[inline(always)]
 pub fn stream(entry: u32) -> Option<&'static Stream> {
+    stored_stream(entry).map(|stored| &stored.guard)
+}
+
+#[inline(always)]
+pub fn stored_stream(entry: u32) -> Option<&'static StoredStream> {
     read_only(&STREAMS, &entry)
 }
 

@@ -12,7 +12,10 @@ use aya_ebpf::{
     helpers::{bpf_ringbuf_output, bpf_spin_lock, bpf_spin_unlock},
 };
 use bytemuck::Pod;
-use switch_common::guard::StreamState;
+use switch_common::{
+    guard::{Policer, StreamState},
+    redundancy::{frer::Recovery, prp::Node},
+};
 
 use crate::kernel::is_preemptible;
 
@@ -84,6 +87,21 @@ impl Shared<u64> {
         };
     }
 
+    /// The same, and returns what was there.
+    #[inline(always)]
+    pub fn fetch_add(self, mut amount: u64) -> u64 {
+        // SAFETY: as in `read`.
+        unsafe {
+            asm!(
+                "{1} = atomic_fetch_add((u64 *)({0} + 0), {1})",
+                in(reg) self.0,
+                inout(reg) amount,
+                options(nostack),
+            )
+        };
+        amount
+    }
+
     /// Adds to a per-CPU counter, for a frame from the wire. Only with `PREEMPT_RT` can another
     /// frame come between the read and the write.
     #[inline(always)]
@@ -106,19 +124,31 @@ impl Shared<u64> {
     }
 }
 
-impl Shared<StreamState> {
-    /// Changes a stream's state under its spin lock. `change` has to be inlined, since the verifier
-    /// allows no call there.
+/// A map's value that begins with a spin lock.
+pub trait Locked: Pod {}
+
+macro_rules! locked {
+    ($($value:ty),*) => {$(
+        const _: () = assert!(core::mem::offset_of!($value, lock) == 0);
+        impl Locked for $value {}
+    )*};
+}
+locked!(StreamState, Policer, Recovery, Node);
+
+impl<T: Locked> Shared<T> {
+    /// Changes the value under its spin lock. `change` has to be inlined, since the verifier allows
+    /// no call there.
     ///
     /// # Safety
     ///
-    /// `change` reaches the state only through its argument.
+    /// `change` reaches the value only through its argument.
     #[inline(always)]
-    pub unsafe fn locked<R>(self, change: impl FnOnce(&mut StreamState) -> R) -> R {
-        let lock = project!(self.lock).0.cast();
+    pub unsafe fn locked<R>(self, change: impl FnOnce(&mut T) -> R) -> R {
+        let lock = self.0.cast();
         // SAFETY: the lock lies in a map's value, as the verifier checks.
         unsafe { bpf_spin_lock(lock) };
-        // SAFETY: every program takes the lock before it writes the state or refers to it.
+        // SAFETY: every program takes the lock before it refers to the value. Single fields that
+        // are written without it are those that `change` leaves alone.
         let result = change(unsafe { &mut *self.0 });
         // SAFETY: it was taken above.
         unsafe { bpf_spin_unlock(lock) };

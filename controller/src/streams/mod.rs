@@ -110,6 +110,8 @@ impl Streams {
                 LossReason::Missing => Reason::Missing,
                 LossReason::Silence => Reason::Silence,
                 LossReason::Resumed => Reason::Resumed,
+                // The controller polices none of its streams.
+                LossReason::Excess => return,
             },
             count: report.count,
             lateness_ns: report.lateness_ns,

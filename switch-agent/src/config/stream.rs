@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use notation::reader::{Result, Value};
 use stream_config::{StreamConfig, units::Parsed};
-use switch_common::maps::{MAX_MASKS_PER_TABLE, MAX_STREAMS};
+use switch_common::maps::{MAX_MASKS_PER_TABLE, MAX_STREAMS, MAX_STREAMS_WITH_FUNCTIONS};
 
 use crate::{limits::MAX_STREAM_RULES, pipeline::pattern::Pattern};
 
@@ -17,6 +17,7 @@ pub fn patterns(stream: &StreamConfig) -> Vec<Pattern> {
 #[derive(Default)]
 pub struct Room {
     streams: usize,
+    with_functions: usize,
     rules: usize,
     masks: HashSet<switch_common::FlowKey>,
 }
@@ -25,11 +26,17 @@ impl Room {
     pub fn take(&mut self, stream: &StreamConfig) -> Parsed<()> {
         let patterns = patterns(stream);
         self.streams += 1;
+        self.with_functions += usize::from(stream.guard.functions != 0);
         self.rules += patterns.len();
         self.masks.extend(patterns.into_iter().map(|pattern| pattern.mask));
         if self.streams > MAX_STREAMS || self.rules > MAX_STREAM_RULES {
             return Err(format!(
                 "there is room for {MAX_STREAMS} streams, which list {MAX_STREAM_RULES} priorities in all; merge some"
+            ));
+        }
+        if self.with_functions > MAX_STREAMS_WITH_FUNCTIONS {
+            return Err(format!(
+                "there is room for {MAX_STREAMS_WITH_FUNCTIONS} streams with `rate` or `frer`; merge some"
             ));
         }
         if self.masks.len() > MAX_MASKS_PER_TABLE {

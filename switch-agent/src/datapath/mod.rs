@@ -5,16 +5,20 @@
 
 #[cfg(test)]
 pub mod memory;
+mod redundancy;
 
 use std::time::Duration;
 
 use switch_common::{
-    guard::{Continuity, Stream, StreamState},
+    guard::{Continuity, StreamState},
     maps::{
         Counter, EventCounter, Group, Injection, Loss, LossKey, Meter, NarrowKey, Op, Port,
-        PortCounts, Rule, Settings, Subtable, TableCounts, TraceStep, Watchdog, WideKey,
+        PortCounts, Rule, Settings, StoredStream, Subtable, TableCounts, TraceStep, Watchdog,
+        WideKey,
     },
 };
+
+pub use self::redundancy::{RedundancyMaps, RedundancyWrite};
 
 /// A reading of `CLOCK_MONOTONIC`, which the kernel programs share.
 pub type Time = Duration;
@@ -43,7 +47,7 @@ pub enum Write {
     Group(u32, Option<Group>),
     Meter(u32, Option<Meter>),
     /// A stream's settings, by their entry.
-    Stream(u32, Option<Stream>),
+    Stream(u32, Option<StoredStream>),
     /// Gives the stream with this id an empty state.
     AddStreamState(u32),
     /// Gives an adopted stream the [`Continuity`] that the earlier programs may not have kept.
@@ -51,6 +55,7 @@ pub enum Write {
     RemoveStreamState(u32),
     /// Tells an adopted stream's watchdog its deadline.
     SeedWatchdog(u32, u64),
+    Redundancy(RedundancyWrite),
 }
 
 /// The maps and programs of one switch.
@@ -77,6 +82,7 @@ pub trait Datapath {
     fn event_count(&self, event: EventCounter) -> u64;
     fn loss(&self, key: &LossKey) -> Option<Loss>;
     fn all_losses(&self) -> Vec<Loss>;
+    fn redundancy(&self) -> &dyn RedundancyMaps;
 
     fn take_failure(&mut self) -> Option<anyhow::Error>;
 }

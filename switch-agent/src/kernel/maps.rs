@@ -9,7 +9,7 @@ use aya::{
 };
 use bytemuck::{Pod, Zeroable};
 use switch_common::{
-    guard::{Continuity, Stream, StreamState},
+    guard::{Continuity, StreamState},
     maps::*,
 };
 
@@ -17,11 +17,12 @@ use super::{
     Programs, Watchdogs,
     grace::Grace,
     pages::Pages,
-    plain::{Array, HashMap, PerCpuArray, Plain, put},
+    plain::{Array, BPF_F_LOCK, HashMap, PerCpuArray, Plain, put},
+    redundancy::Redundancy,
     shared::Generation,
     take,
 };
-use crate::datapath::{Datapath, Ruleset, Time, Write};
+use crate::datapath::{Datapath, RedundancyMaps, Ruleset, Time, Write};
 
 struct Rules {
     masks: Array<Subtable>,
@@ -39,11 +40,12 @@ pub struct Maps {
     port_counts: PerCpuArray<PortCounts>,
     fdb: HashMap<FdbKey, FdbEntry>,
     stream_rules: Rules,
-    streams: HashMap<u32, Stream>,
+    streams: HashMap<u32, StoredStream>,
     stream_states: HashMap<u32, StreamState>,
     continuities: HashMap<u32, Continuity>,
     pub watchdogs: Watchdogs,
     losses: HashMap<LossKey, Loss>,
+    redundancy: Redundancy,
     flow_rules: Rules,
     generation: Generation,
     table_counts: PerCpuArray<TableCounts>,
@@ -92,6 +94,7 @@ impl Maps {
             continuities: take(&mut ebpf, "CONTINUITIES")?,
             watchdogs: Watchdogs::map(&ebpf)?,
             losses: take(&mut ebpf, "LOSSES")?,
+            redundancy: Redundancy::new(&mut ebpf)?,
             flow_rules: Rules {
                 masks: take(&mut ebpf, "FLOW_MASKS")?,
                 narrow: take(&mut ebpf, "FLOW_RULES")?,
@@ -164,6 +167,7 @@ impl Maps {
                 self.watchdogs.seed(id, deadline);
                 Ok(())
             }
+            Write::Redundancy(write) => self.redundancy.write(write),
             Write::RemoveStreamState(id) => {
                 put(&mut self.stream_states, id, None)?;
                 put(&mut self.continuities, id, None)
@@ -243,7 +247,6 @@ impl Datapath for Maps {
     }
 
     fn stream_state(&self, id: u32) -> StreamState {
-        const BPF_F_LOCK: u64 = 4;
         self.checked(self.stream_states.get(&Plain(id), BPF_F_LOCK))
             .map_or(StreamState::zeroed(), |Plain(state)| state)
     }
@@ -271,6 +274,10 @@ impl Datapath for Maps {
             .filter_map(|entry| self.checked(entry))
             .map(|(_, Plain(loss))| loss)
             .collect()
+    }
+
+    fn redundancy(&self) -> &dyn RedundancyMaps {
+        &self.redundancy
     }
 
     fn take_failure(&mut self) -> Option<anyhow::Error> {

@@ -7,6 +7,7 @@ pub mod persistent_maps;
 mod plain;
 pub mod preflight;
 mod programs;
+mod redundancy;
 mod shared;
 
 use anyhow::{Context, Result};

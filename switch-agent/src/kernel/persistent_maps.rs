@@ -1,4 +1,4 @@
-//! The maps that outlive an agent: the counters, the stream states and the FDB.
+//! The maps that outlive an agent: the counters, the FDB, and the states of streams and PRP nodes.
 //!
 //! New programs share them with the old, so nothing is missed while the ports change over.
 
@@ -22,7 +22,16 @@ const NAMES: [(&str, &str); 7] = [
     ("EVENT_COUNTS", "TALLIES"),
 ];
 /// The first programs had none of these. A data plane that lacks one gets it empty.
-const LATER_NAMES: [(&str, &str); 1] = [("CONTINUITIES", "CONTINUITIES")];
+const LATER_NAMES: [&str; 8] = [
+    "CONTINUITIES",
+    "POLICERS",
+    "GENERATORS",
+    "RECOVERIES",
+    "PRP_NODES",
+    "PRP_ALIASES",
+    "PRP_PROXIED",
+    "PRP_COUNTS",
+];
 
 /// Their names and ids.
 pub fn list(ebpf: &Ebpf) -> Result<Vec<(String, u32)>> {
@@ -38,7 +47,7 @@ pub fn list(ebpf: &Ebpf) -> Result<Vec<(String, u32)>> {
         };
         Ok((stored_name.to_owned(), map.info()?.id()))
     };
-    NAMES.into_iter().chain(LATER_NAMES).map(id).collect()
+    NAMES.into_iter().chain(LATER_NAMES.map(|name| (name, name))).map(id).collect()
 }
 
 /// Has `loader` use these maps, for as long as the result lives.
@@ -54,7 +63,8 @@ pub fn share(persistent_maps: &[(String, u32)], loader: &mut EbpfLoader<'_>) -> 
     let pins = mount().context("cannot make a BPF file system")?;
     let later = LATER_NAMES
         .into_iter()
-        .filter(|(_, name)| persistent_maps.iter().any(|(known, _)| known == name));
+        .filter(|name| persistent_maps.iter().any(|(known, _)| known == name))
+        .map(|name| (name, name));
     for (name, stored_name) in NAMES.into_iter().chain(later) {
         let (_, id) =
             persistent_maps.iter().find(|(known, _)| known == stored_name).context(name)?;

@@ -11,6 +11,9 @@ pub struct Plain<T>(pub T);
 // SAFETY: `T` has no padding and no invalid bit pattern, and the wrapper has its layout.
 unsafe impl<T: Pod> aya::Pod for Plain<T> {}
 
+/// Has a lookup copy the value under the spin lock that it holds.
+pub const BPF_F_LOCK: u64 = 4;
+
 pub type Array<V> = maps::Array<MapData, Plain<V>>;
 pub type PerCpuArray<V> = maps::PerCpuArray<MapData, Plain<V>>;
 pub type HashMap<K, V> = maps::HashMap<MapData, Plain<K>, Plain<V>>;

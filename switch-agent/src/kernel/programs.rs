@@ -17,6 +17,7 @@ use aya::{
 pub const TC_PROGRAM: &str = "tidegate_tc";
 pub const XDP_PROGRAM: &str = "tidegate_xdp";
 pub const QUEUE_PROGRAM: &str = "tidegate_queue";
+const SEGMENT_PROGRAM: &str = "tidegate_segment";
 const INJECT_PROGRAM: &str = "tidegate_inject";
 
 pub struct Program {
@@ -47,6 +48,11 @@ impl Programs {
     /// The classifier of a shaped port's qdisc.
     pub fn queue(&self) -> Result<Program> {
         self.load(QUEUE_PROGRAM)
+    }
+
+    /// The filter at the far end of the segmenter.
+    pub fn segment(&self) -> Result<Program> {
+        self.load(SEGMENT_PROGRAM)
     }
 
     fn load(&self, name: &'static str) -> Result<Program> {

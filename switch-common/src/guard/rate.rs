@@ -6,7 +6,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::{Arrival, NANOS_PER_SECOND, Stream, Timing, Verdict};
+use super::{Arrival, NANOS_PER_SECOND, Stream, Timing};
 
 /// Intervals are in nanoseconds with this many binary places.
 const FRACTION_BITS: u32 = 10;
@@ -264,7 +264,7 @@ impl SendClock {
         let Arrival { time, reading, judgement, .. } = arrival;
         // A counter that gives the time cannot be checked by that time.
         let is_independent = stream.is(Timing::Carried) && stream.count_interval == 0;
-        if is_independent && judgement.verdict != Verdict::Untimed && self.is_coarse == 0 {
+        if is_independent && judgement.verdict.has_age() && self.is_coarse == 0 {
             self.is_coarse = u64::from(reading.sent == self.sent && self.sent != 0 && !is_repeat);
             let change = judgement.age.wrapping_sub(self.age);
             // More is a clock that was set, or a time that has wrapped.

@@ -129,6 +129,19 @@ impl StreamState {
         }
     }
 
+    /// Corrects the count of a frame whose first copy has `failed`, when another is forwarded.
+    #[inline(always)]
+    pub fn replace_verdict(&mut self, failed: u8, verdict: Verdict) {
+        for (index, count) in self.verdicts.iter_mut().enumerate() {
+            let is = |verdict: u8| 1 << (verdict % 8) >> index & 1;
+            // Another CPU may be yet to count the first copy, so this can go below zero.
+            *count = count.wrapping_add(is(verdict as u8)).wrapping_sub(is(failed));
+        }
+        if verdict == Verdict::Passed {
+            self.failing.count = 0;
+        }
+    }
+
     #[inline(always)]
     fn watch_silence(&mut self, stream: &Stream, arrival: &Arrival, scratch: &mut Scratch) {
         let time = arrival.time;
@@ -156,7 +169,7 @@ impl StreamState {
         for (index, count) in self.verdicts.iter_mut().enumerate() {
             *count += 1 << judgement.verdict as u8 >> index & 1;
         }
-        if judgement.verdict != Verdict::Untimed {
+        if judgement.verdict.has_age() {
             self.delays.add(judgement.age, bucket);
         }
     }

@@ -82,8 +82,8 @@ pub struct Stream {
     pub names_redundancy_tag: u8,
     /// Non-zero to forward frames that fail while the clocks disagree.
     pub forwards_on_clock_trouble: u8,
-    /// Zero.
-    pub padding: u8,
+    /// The bits of the [`Functions`](crate::maps::Functions) that its frames go through.
+    pub functions: u8,
 }
 
 /// What the guard makes of one frame.
@@ -187,7 +187,7 @@ impl Stream {
     /// Whether a frame with this verdict is dropped, unless a clock [excuses](Self::excuses) it.
     #[inline(always)]
     pub fn drops(&self, verdict: Verdict) -> bool {
-        verdict.is_loss() && self.report_only == 0
+        verdict.is_reported() && self.report_only == 0
     }
 }
 

@@ -20,20 +20,32 @@ pub enum Verdict {
     /// Carries no valid time, and is forwarded.
     #[num_enum(default)]
     Untimed,
+    /// Over its stream's rate and burst. The stream's [`Policer`](super::Policer) counts it.
+    Excess,
 }
 
 impl Verdict {
-    /// How many verdicts there are.
+    /// How many verdicts the windows can give, which are those that a stream's state counts.
     pub const COUNT: usize = 5;
 
     /// As users know it.
     pub const fn name(self) -> &'static str {
-        ["passed", "early", "hard", "idle", "untimed"][self as usize]
+        ["passed", "early", "hard", "idle", "untimed", "excess"][self as usize]
     }
 
-    /// Whether the frame failed a check.
+    /// Whether the frame was outside its windows.
     pub const fn is_loss(self) -> bool {
         matches!(self, Self::Early | Self::Hard | Self::Idle)
+    }
+
+    /// Whether the frame failed any check, and so is reported.
+    pub const fn is_reported(self) -> bool {
+        self.is_loss() || matches!(self, Self::Excess)
+    }
+
+    /// Whether the frame's age counts among its stream's delays.
+    pub const fn has_age(self) -> bool {
+        (self as u8) < Self::Untimed as u8
     }
 }
 

@@ -22,8 +22,21 @@ pub struct LossKey {
     pub stream: u32,
     /// The OpenFlow number of the ingress port.
     pub port: u32,
-    /// A [`Verdict`](crate::guard::Verdict).
+    /// A [`Verdict`](crate::guard::Verdict), and at most one of the constants below.
     pub verdict: u64,
+}
+
+/// A frame that is sent twice is not lost when its first copy fails, since the other may pass. Such
+/// frames have three totals, from which the agent works out how many are lost for certain.
+impl LossKey {
+    /// Counts the first copies that failed.
+    pub const FIRST_COPY: u64 = 1 << 4;
+    /// Counts those of them whose second copy failed too.
+    pub const BOTH_COPIES: u64 = 2 << 4;
+    /// Counts those of them whose frame has passed after all.
+    pub const REPLACED: u64 = 3 << 4;
+    /// The bits of those three.
+    pub const COPIES_MASK: u64 = 3 << 4;
 }
 
 /// All losses of one kind: how many, and what the latest looked like.

@@ -94,6 +94,8 @@ pub enum EventCounter {
     EchoesAnswered,
     /// Frames to the echoes' address that were neither looped back nor a port's own echo returning.
     EchoesIgnored,
+    /// Offloaded frames that were dropped, since the interface that segments them did not work.
+    Unsegmented,
 }
 
 impl EventCounter {

@@ -38,8 +38,9 @@ pub struct Port {
     pub mtu: u16,
     /// Its interface's Ethernet address.
     pub address: [u8; 6],
-    /// Zero.
-    pub padding: [u8; 2],
+    /// Of a PRP port, the index that [numbers](crate::redundancy::prp::member_number) its interfaces.
+    /// Of such an interface, the slot of its PRP port.
+    pub prp: u16,
 }
 
 impl Port {
@@ -69,6 +70,10 @@ impl Port {
     pub const MIRRORED: u16 = 1 << 11;
     /// It has the operator's qdisc, which goes by the socket buffer's priority.
     pub const FOREIGN_QDISC: u16 = 1 << 12;
+    /// It is a PRP port, which has two interfaces and no `ifindex` of its own.
+    pub const PRP: u16 = 1 << 13;
+    /// It is one of those interfaces. The flow tables know only of its PRP port.
+    pub const PRP_MEMBER: u16 = 1 << 14;
 
     /// Whether `flag` is set; of several, whether any is.
     #[inline(always)]

@@ -10,6 +10,8 @@ pub struct Edits {
     pub stale_key: bool,
     /// How much of the hook's frame lacks the packet's edits.
     pub stale_frame: Stale,
+    /// Whether the hook's frame has been given the R-TAG that its stream generates.
+    pub has_r_tag: bool,
     /// How many zeros were appended to the hook's frame.
     pub padding: u32,
 }

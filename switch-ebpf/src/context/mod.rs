@@ -14,6 +14,7 @@ mod ingress;
 mod lookup;
 mod output;
 mod pipeline;
+mod redundancy;
 mod scratch;
 
 use aya_ebpf::{btf_maps::PerCpuArray, macros::btf_map};
@@ -30,6 +31,7 @@ pub use self::{
     lookup::{Cache, Lookup},
     output::{Disposition, Output, Request},
     pipeline::{ActionSet, CallStack, Pipeline},
+    redundancy::Redundancy,
     scratch::ScratchId,
 };
 use crate::{
@@ -74,6 +76,7 @@ pub struct Context {
     pub edits: Edits,
     pub pipeline: Pipeline,
     pub output: Output,
+    pub redundancy: Redundancy,
     pub cache: Cache,
     pub lookup: Lookup,
     pub action_set: ActionSet,
@@ -146,6 +149,8 @@ impl Context {
         self.stamp.len = 0;
         self.output.release_at = 0;
         self.guard.has_given_age = false;
+        self.guard.is_behind_tag = false;
+        self.redundancy.functions = 0;
         self.ingress.is_real_time = false;
         self.pipeline.table = NO_TABLE as u8;
         self.pipeline.queue = 0;

@@ -13,6 +13,14 @@ pub struct Output {
     pub slot: u32,
     /// The interface that the frame itself goes to, or zero.
     pub redirect: u32,
+    /// Whether the frame goes to that port by way of the agent, to wait for its release.
+    pub is_held: bool,
+    /// Whether nothing needs the frame after this output.
+    pub is_last: bool,
+    /// The PRP trailer that its copies get, and its offset; that is zero if they get none.
+    pub prp_sequence: u16,
+    pub prp_lsdu_len: u16,
+    pub prp_trailer_at: u32,
     pub punt: Punt,
     /// How many packet-ins `punt` stands for; none, once a meter has dropped it.
     pub punted_frames: u32,

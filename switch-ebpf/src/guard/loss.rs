@@ -32,8 +32,7 @@ static NO_LOSS_YET: Loss = Loss {
 
 /// Counts the loss, and wakes the agent unless it was woken too often recently.
 #[inline(always)]
-pub fn count_loss(context: &mut Context) {
-    let key = &context.guard.finding().loss_key();
+pub fn count_loss(context: &mut Context, key: &LossKey) {
     let found = maps::loss(key).or_else(|| {
         // If another CPU gets there first, its entry serves as well.
         maps::add_loss(key, &NO_LOSS_YET);

@@ -8,13 +8,15 @@
 
 mod identify;
 mod loss;
+mod police;
 
 use switch_common::{
     guard::{Arrival, Delays, MAX_CONTROL_BLOCKS, Stream, Timing, Verdict, Windows, wire_time},
-    maps::{EventCounter, Port, TRACE_DROPPED, TraceKind},
+    maps::{EventCounter, Functions, LossKey, Port, TRACE_DROPPED, TraceKind},
+    redundancy::Outcome,
 };
 
-pub use self::loss::save_dropped;
+pub use self::{loss::save_dropped, police::police};
 use crate::{
     clock::now,
     context::{Context, Finding, Subject},
@@ -31,7 +33,10 @@ use crate::{
 pub fn inspect(hook: impl Hook, context: &mut Context) -> bool {
     identify::identify(hook, context);
     for_each_match(context, |context| read_and_judge(hook, context));
-    identify::restore_parse(context);
+    // A recovered frame is about to lose its tag, and then the parse behind it is the right one.
+    if !context.redundancy.has(Functions::RECOVERY) {
+        identify::restore_parse(context);
+    }
     !context.guard.is_dropped
 }
 
@@ -91,7 +96,7 @@ fn judge(context: &mut Context) {
         true => Some(context.guard.given_age),
         false => stream.age(&arrival.reading, context.stamp.time, !port.has(Port::TRUNK), now),
     };
-    arrival.port = port.number;
+    arrival.port = context.packet.key.in_port;
     // Only the idle window is worth the division.
     let on_wire = match stream.windows.idle {
         Windows::UNLIMITED => 0,
@@ -102,6 +107,7 @@ fn judge(context: &mut Context) {
     if context.guard.current != 0 {
         return;
     }
+    context.redundancy.functions |= stream.functions;
     context.guard.is_dropped =
         stream.drops(arrival.judgement.verdict) && !is_excused(stream, arrival);
     if stream.is(Timing::Stamped) && context.stamp.time == 0 {
@@ -138,8 +144,44 @@ verified_alone!(
     fn record_and_report(context: &mut Context) {
         record(context);
         expose(context);
-        if context.guard.finding().arrival.judgement.verdict.is_loss() {
-            loss::count_loss(context);
+        if context.guard.finding().arrival.judgement.verdict.is_reported() {
+            let mut key = context.guard.finding().loss_key();
+            if context.redundancy.may_be_replaced() && context.guard.current == 0 {
+                key.verdict |= LossKey::FIRST_COPY;
+            }
+            loss::count_loss(context, &key);
+        }
+    }
+);
+
+verified_alone!(
+    /// As [`account`], for a copy of a frame that has been counted as failed.
+    pub fn account_later_copy(context: &mut Context) {
+        context.guard.current = 0;
+        let own_key = context.guard.findings[0].loss_key();
+        let verdict = context.guard.findings[0].arrival.judgement.verdict;
+        let reception = &context.redundancy.reception;
+        let mut key = LossKey {
+            port: context.redundancy.failed_port,
+            verdict: reception.failed_verdict.into(),
+            ..own_key
+        };
+        if reception.outcome == Outcome::SecondFailure {
+            key.verdict |= LossKey::BOTH_COPIES;
+            return loss::count_loss(context, &key);
+        }
+        let Some(state) = maps::stream_state(key.stream) else { return };
+        // SAFETY: the closure uses no other handle of the state.
+        unsafe {
+            state.locked(
+                #[inline(always)]
+                |state| state.replace_verdict(reception.failed_verdict, verdict),
+            )
+        };
+        key.verdict |= LossKey::REPLACED;
+        loss::count_loss(context, &key);
+        if verdict.is_reported() {
+            loss::count_loss(context, &own_key);
         }
     }
 );

@@ -4,7 +4,7 @@
 use core::ops::ControlFlow::{Break, Continue};
 
 use aya_ebpf::{
-    bindings::{__sk_buff, BPF_F_RECOMPUTE_CSUM},
+    bindings::{__sk_buff, BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM},
     helpers::{
         bpf_check_mtu, bpf_clone_redirect, bpf_l4_csum_replace, bpf_redirect, bpf_skb_change_head,
         bpf_skb_change_tail, bpf_skb_change_type, bpf_skb_load_bytes, bpf_skb_store_bytes,
@@ -81,6 +81,15 @@ impl Tc {
         unsafe { (&raw mut (*self.0).priority).write_volatile(priority) };
     }
 
+    /// Returns the mark that the frame had.
+    #[inline(always)]
+    pub fn replace_mark(self, mark: u32) -> u32 {
+        let before = field!(self, mark);
+        // SAFETY: the pointer is the program's, and TC may write this field.
+        unsafe { (&raw mut (*self.0).mark).write_volatile(mark) };
+        before
+    }
+
     /// Marks the frame as one for another host, which this one's IP stack ignores.
     #[inline(always)]
     pub fn hide_from_host(self) {
@@ -111,6 +120,22 @@ impl Tc {
     pub fn redirect(self, ifindex: u32) -> i32 {
         // SAFETY: the helper takes only integers.
         unsafe { bpf_redirect(ifindex, 0) as i32 }
+    }
+
+    /// Has the frame arrive on an interface, as if from its wire.
+    #[inline(always)]
+    pub fn redirect_to_ingress(self, ifindex: u32) -> i32 {
+        // SAFETY: the helper takes only integers.
+        unsafe { bpf_redirect(ifindex, BPF_F_INGRESS.into()) as i32 }
+    }
+
+    /// Whether the frame is yet to be segmented, or its checksum to be finished.
+    #[inline(always)]
+    pub fn is_offloaded(self) -> bool {
+        let mut start = [0; 2];
+        self.load(0, &mut start);
+        // If the probe has changed those bytes, they are put back.
+        self.segment_len() != 0 || self.probe_checksum_offload() || !self.store(0, &start, 2, 0)
     }
 
     /// Whether the transport checksum is offloaded. Finding out spoils the frame's first two bytes.
@@ -153,8 +178,9 @@ impl Tc {
         unsafe { bpf_skb_change_tail(self.0, len as u32, 0) == 0 }
     }
 
+    /// Puts zeros before the frame.
     #[inline(always)]
-    fn grow_front(self, len: usize) -> bool {
+    pub fn grow_front(self, len: usize) -> bool {
         // SAFETY: the pointer is the program's, and no pointer into the frame is held.
         unsafe { bpf_skb_change_head(self.0, len as u32, 0) == 0 }
     }
@@ -200,6 +226,26 @@ impl Tc {
             && self.pop_tag()
             && self.pop_tag()
             && self.pop_tag()
+    }
+
+    /// Removes the R-TAG that follows the `addresses`, in a frame whose hidden tag is `vlan_tag`.
+    ///
+    /// It works as [`cut_word`](Self::cut_word) does. The VLAN tag, the R-TAG and two more bytes are
+    /// made into three tags, of which the last is the frame's own.
+    #[inline(always)]
+    pub fn cut_r_tag(self, addresses: &[u8; 12], vlan_tag: u32) -> bool {
+        let filler = u32::from(eth_type::VLAN) << 16;
+        let last = if vlan_tag == 0 { filler } else { vlan_tag };
+        let tags: [u8; 12] = bytemuck::must_cast([filler, filler, last].map(u32::to_be));
+        (vlan_tag != 0 || self.push_tag(filler))
+            && self.push_tag(filler)
+            && self.grow_front(2)
+            && self.store(0, addresses, 12, 0)
+            && self.store(12, &tags, 12, BPF_F_RECOMPUTE_CSUM)
+            && self.pop_tag()
+            && self.pop_tag()
+            && self.pop_tag()
+            && (vlan_tag != 0 || self.pop_tag())
     }
 
     /// Grows or shrinks an untagged frame at its front, where its headers are about to be written.

@@ -5,6 +5,7 @@
 //! XDP hands to TC is inspected at both hooks, and has to be counted at only one.
 
 pub mod echo;
+mod functions;
 mod host;
 
 use switch_common::{
@@ -14,6 +15,7 @@ use switch_common::{
     protocol::ETH_HEADER_LEN,
 };
 
+pub use self::functions::apply_functions;
 use crate::{
     context::{Context, Mode, Subject},
     guard,
@@ -85,12 +87,17 @@ pub fn count_arrival(context: &mut Context) {
     if context.mode == Mode::Trace {
         return guard::trace(context);
     }
-    if let Some(counts) = maps::port_counts(context.ingress.slot) {
+    count_on(context, context.ingress.slot, !context.ingress.admitted);
+    guard::account(context);
+}
+
+#[inline(always)]
+fn count_on(context: &Context, slot: u32, is_dropped: bool) {
+    if let Some(counts) = maps::port_counts(slot) {
         project!(counts.rx.packets).add_on_cpu(1);
         project!(counts.rx.bytes).add_on_cpu(context.ingress.len.into());
-        if !context.ingress.admitted {
+        if is_dropped {
             project!(counts.rx.dropped).add_on_cpu(1);
         }
     }
-    guard::account(context);
 }

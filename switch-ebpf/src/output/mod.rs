@@ -3,9 +3,12 @@
 //! A frame's last output redirects the frame itself, and any earlier one sends a clone. Only TC can
 //! clone, so XDP serves just a single plain output, and hands every other frame to TC untouched.
 
+pub mod prp;
 pub mod punt;
 mod queue;
+mod r_tag;
 mod release;
+mod transmit;
 pub mod write_back;
 
 use core::ops::ControlFlow::Continue;
@@ -16,13 +19,12 @@ use switch_common::{
     protocol::{ETH_HEADER_LEN, eth_type},
 };
 
+use self::transmit::{count_sent, transmit};
 use crate::{
     context::{Checksum, Context, Mode, Request, Stale},
-    counters,
     hook::{AnyHook, Hook, Tc, Xdp},
-    kernel::repeat,
+    kernel::{expose, repeat},
     maps::{self, PORTS},
-    shared::project,
     subprogram::verified_alone_on,
     trace, trunk,
 };
@@ -63,15 +65,15 @@ fn takes_redirect(port: &Port, context: &Context) -> bool {
     const READY: u16 = Port::XDP_EGRESS | Port::FORWARDS | Port::HAS_CARRIER;
     // `xdp_ok_fwd_dev` has room for one tag.
     port.flags & READY == READY
-        && fits(port, &context.packet)
+        && fits(port, &context.packet, 0)
         && context.packet.frame_len() <= usize::from(port.mtu) + ETH_HEADER_LEN + 4
 }
 
 /// Besides its outermost tag, a frame may exceed the MTU by a second tag or a label, as it may in a
 /// Linux bridge.
 #[inline(always)]
-fn fits(port: &Port, packet: &Packet) -> bool {
-    let room = usize::from(port.mtu) + ETH_HEADER_LEN;
+fn fits(port: &Port, packet: &Packet, added_len: usize) -> bool {
+    let room = usize::from(port.mtu) + ETH_HEADER_LEN - added_len;
     packet.frame_len() <= room || {
         let tag_len = if packet.key.vlan_vid == 0 { 0 } else { 4 };
         let next = u16::from_be_bytes(*packet.head(12 + tag_len));
@@ -82,8 +84,9 @@ fn fits(port: &Port, packet: &Packet) -> bool {
 
 /// A frame that stands for several fits if each of its segments does.
 #[inline(always)]
-fn is_too_large(hook: Tc, port: &Port, packet: &Packet) -> bool {
-    !fits(port, packet) && (hook.segment_len() == 0 || hook.has_segments_too_large(port.ifindex))
+fn is_too_large(hook: Tc, port: &Port, context: &Context) -> bool {
+    !fits(port, &context.packet, r_tag::added_len(context))
+        && (hook.segment_len() == 0 || hook.has_segments_too_large(port.ifindex))
 }
 
 /// Most frames end in one output to a plain port, which is done here without a call.
@@ -92,12 +95,12 @@ fn serve_tc(hook: Tc, context: &mut Context) {
     let is_plain = context.output.request == Request::Output
         && context.mode == Mode::Live
         && context.output.release_at == 0
+        && r_tag::added_len(context) == 0
         && context.is_at_tail();
     if is_plain
         && let Some(port) = context.ports.by_number(context.output.port)
-        && port.has(Port::FORWARDS)
-        && !port.has(Port::TRUNK)
-        && fits(port, &context.packet)
+        && port.flags & (Port::FORWARDS | Port::TRUNK | Port::PRP) == Port::FORWARDS
+        && fits(port, &context.packet, 0)
     {
         if write_back::on_tc(hook, context) {
             hook.set_queue(queue::class_on(context, port));
@@ -153,7 +156,7 @@ fn output(hook: Tc, context: &mut Context) {
 fn flood(hook: Tc, context: &mut Context) {
     repeat(context.settings.port_slots, move |slot| {
         if let Some(port) = PORTS.get(slot)
-            && port.has(Port::FORWARDS)
+            && port.flags & (Port::FORWARDS | Port::PRP_MEMBER) == Port::FORWARDS
             && port.number != context.packet.key.in_port
             && !(context.ingress.is_ptp && port.has(Port::PTP_TO_HOST))
         {
@@ -177,7 +180,7 @@ verified_alone_on!(
 #[inline(always)]
 fn send_to(hook: Tc, context: &mut Context, port: &Port) {
     let forwards = port.has(Port::FORWARDS);
-    let is_too_large = forwards && is_too_large(hook, port, &context.packet);
+    let is_too_large = forwards && is_too_large(hook, port, context);
     if context.mode == Mode::Trace {
         let kind = if forwards && !is_too_large { TraceKind::Output } else { TraceKind::Refused };
         return trace::step(context, kind, port.number, 0, 0);
@@ -187,30 +190,23 @@ fn send_to(hook: Tc, context: &mut Context, port: &Port) {
         return count_sent(context, port, false);
     }
     hook.set_queue(queue::class_on(context, port));
-    let ready = forwards && (!port.has(Port::TRUNK) || trunk::add_stamp(hook, context));
-    let held = ready && context.output.release_at != 0 && release::hold(hook, context);
+    let is_ready = forwards
+        && r_tag::add(hook, context)
+        && (!port.has(Port::TRUNK) || trunk::add_stamp(hook, context));
+    context.output.is_held = release::has_to_wait(context);
     // An injected frame exists only for the test run, so even its last output takes a clone.
-    let is_last = context.mode == Mode::Live
+    context.output.is_last = context.mode == Mode::Live
         && context.output.request == Request::Output
         && context.is_at_tail();
-    if ready && !held && is_last {
-        count_sent(context, port, true);
-        context.output.redirect = port.ifindex;
-        context.output.request = Request::Finish;
+    expose(context);
+    if !is_ready {
+        count_sent(context, port, false);
+    } else if port.has(Port::PRP) {
+        prp::send(hook, context, port);
     } else {
-        count_sent(context, port, held || ready && hook.send_clone(port.ifindex));
-        trunk::remove_stamp(hook, context);
+        transmit(hook, context, port, context.output.is_last);
     }
-}
-
-#[inline(always)]
-fn count_sent(context: &Context, port: &Port, sent: bool) {
-    let Some(counts) = maps::port_counts(port.slot) else { return };
-    if sent {
-        let len = context.packet.frame_len() as u64 + u64::from(context.edits.padding);
-        counters::add(context, project!(counts.tx.packets), 1);
-        counters::add(context, project!(counts.tx.bytes), len);
-    } else {
-        counters::add(context, project!(counts.tx.dropped), 1);
+    if context.output.request != Request::Finish {
+        trunk::remove_stamp(hook, context);
     }
 }

@@ -14,19 +14,25 @@ use crate::{
     subprogram::verified_alone_on,
 };
 
+/// Whether the frame is ahead of its time, and the agent is there to hold it.
+#[inline(always)]
+pub fn has_to_wait(context: &Context) -> bool {
+    if context.output.release_at == 0 {
+        return false;
+    }
+    let Some(watchdog) = maps::watchdog(context.guard.findings[0].stream.id) else { return false };
+    let now = monotonic_ns();
+    // One that is due must not overtake those that still wait.
+    (now < context.output.release_at || project!(watchdog.held).read() != 0)
+        && now <= context.settings.agent_alive_until
+}
+
 verified_alone_on!(
-    /// Gives the agent the frame for the port at `output.slot`, unless it may leave at once.
+    /// Gives the agent the frame for the port at `output.slot`.
     pub fn hold(hook: Tc, context: &mut Context) -> bool {
         let stream = context.guard.findings[0].stream.id;
         let Some(port) = PORTS.get(context.output.slot) else { return false };
         let Some(watchdog) = maps::watchdog(stream) else { return false };
-        // One that is due must not overtake those that still wait.
-        let now = monotonic_ns();
-        if now >= context.output.release_at && project!(watchdog.held).read() == 0
-            || now > context.settings.agent_alive_until
-        {
-            return false;
-        }
         let held = Held {
             due: context.output.release_at,
             stream: stream.into(),

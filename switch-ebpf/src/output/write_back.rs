@@ -94,6 +94,7 @@ verified_alone_on!(
             && (padding == 0 || hook.set_len(hook.len() + padding))
             && (tag_len == 0 || hook.push_tag(packet.tag()));
         context.edits.padding = padding as u32;
+        context.edits.has_r_tag = false;
         context.edits.stale_frame = Stale::Nothing;
         written
     }

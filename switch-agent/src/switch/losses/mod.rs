@@ -3,6 +3,7 @@
 //! The queues of OpenFlow connections belong to their sessions. Those here are for `tidegate
 //! events`, and for recipients that have not yet reconnected after a restart of the agent.
 
+mod copies;
 mod totals;
 
 use std::{collections::BTreeMap, time::Duration};
@@ -14,7 +15,7 @@ use switch_common::{
     maps::{Loss, LossKey},
 };
 
-use self::totals::Totals;
+use self::{copies::FailedCopies, totals::Totals};
 use super::{
     sessions::{LossQueue, Peer, SessionId},
     streams::Streams,
@@ -50,6 +51,7 @@ impl From<&Peer> for Recipient {
 #[derive(Default)]
 pub struct LossReporter {
     totals: Totals,
+    copies: FailedCopies,
     /// The readers of `tidegate events`.
     readers: BTreeMap<SessionId, LossQueue>,
     backlogs: BTreeMap<Recipient, LossQueue>,
@@ -80,7 +82,9 @@ impl LossReporter {
         if arena.now > self.backlogs_until {
             self.backlogs.clear();
         }
-        self.totals.sweep(&*arena.datapath, arena.now)
+        let mut losses = self.totals.sweep(&*arena.datapath, arena.now);
+        losses.extend(self.copies.pending().filter_map(|key| arena.datapath.loss(key)));
+        losses
     }
 
     /// The report of what is new in a running total, if anything is.
@@ -90,15 +94,20 @@ impl LossReporter {
         streams: &Streams,
         loss: &Loss,
     ) -> Option<LossReport> {
+        let loss = &match loss.key.verdict & LossKey::COPIES_MASK {
+            0 => *loss,
+            _ => self.copies.settle(&*arena.datapath, loss.key, arena.now)?,
+        };
         let count = self.totals.take_unreported(loss)?;
         let LossKey { stream, port, verdict } = loss.key;
         let reported = Reported { stream, port, verdict: verdict as u8, total: loss.total };
         arena.records.push(Record::Reported(reported));
         let stream = streams.config(loss.key.stream)?;
-        let reason = match Verdict::from(loss.key.verdict as u8) {
+        let reason = match Verdict::from((verdict & !LossKey::COPIES_MASK) as u8) {
             Verdict::Early => LossReason::Early,
             Verdict::Hard => LossReason::Hard,
             Verdict::Idle => LossReason::Idle,
+            Verdict::Excess => LossReason::Excess,
             Verdict::Passed | Verdict::Untimed => return None,
         };
         let mut flags = LossFlags::empty();

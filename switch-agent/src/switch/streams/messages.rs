@@ -15,6 +15,7 @@ use crate::{
     config::{StreamConfig, units::Parsed},
     pipeline::arena::Arena,
     status::StreamStatus,
+    switch::ports::Ports,
 };
 
 pub fn is_write(message: &Experimenter) -> bool {
@@ -40,6 +41,7 @@ pub fn change(streams: &mut Streams, arena: &mut Arena, message: &Experimenter) 
 pub fn describe(
     streams: &Streams,
     arena: &Arena,
+    ports: &Ports,
     request: &Experimenter,
 ) -> Parsed<Vec<Experimenter>> {
     let chosen = match text(request)? {
@@ -50,7 +52,7 @@ pub fn describe(
     Ok(match request.exp_type {
         LIST_STREAMS => StreamDefinition::to_replies(&chosen.map(definition).collect::<Vec<_>>()),
         _ => StreamStats::to_replies(
-            &chosen.map(|stream| stats(streams.status(arena, stream))).collect::<Vec<_>>(),
+            &chosen.map(|stream| stats(streams.status(arena, ports, stream))).collect::<Vec<_>>(),
         ),
     })
 }

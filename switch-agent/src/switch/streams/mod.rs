@@ -4,6 +4,8 @@
 //! table in force that each frame sees whole. Any other change is built in the spare table, which
 //! then takes over in one write. A stream keeps its id and its counts as long as its name.
 
+mod functions;
+mod latent_errors;
 pub mod messages;
 mod monitor;
 mod watchdogs;
@@ -12,14 +14,17 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use switch_common::{
     guard::{REAL_TIME_PRIORITY, Stream},
-    maps::{END, MAX_STREAMS, Rule, STREAM_IDS, STREAM_TABLES, stream_entry},
+    maps::{
+        END, Functions, MAX_STREAMS, MAX_STREAMS_WITH_FUNCTIONS, Rule, STREAM_IDS, STREAM_TABLES,
+        StoredStream, stream_entry,
+    },
 };
 use tracing::debug;
 
 use self::monitor::Monitor;
 use crate::{
     config::{Room, StreamConfig, patterns, units::Parsed},
-    datapath::{Ruleset, Time, Write},
+    datapath::{RedundancyWrite, Ruleset, Time, Write},
     limits::{Limits, MAX_STREAM_RULES},
     pipeline::{arena::Arena, classifier::Classifier, pool::Pool},
     state::{self, Key, Record, State},
@@ -61,6 +66,8 @@ pub struct Streams {
     lowest_rank: u32,
     /// How many streams list each priority.
     priorities: [usize; 9],
+    /// How many streams have been given functions since the table was last built.
+    with_functions: usize,
     retired: Retired,
 }
 
@@ -74,6 +81,7 @@ impl Streams {
             table: 0,
             lowest_rank: u32::MAX,
             priorities: [0; 9],
+            with_functions: 0,
             retired: Retired::default(),
         }
     }
@@ -104,6 +112,12 @@ impl Streams {
     pub fn priorities(&self) -> u32 {
         let listed = (0..9).filter(|&priority| self.priorities[priority] != 0);
         listed.fold(1 << REAL_TIME_PRIORITY, |set, priority| set | 1 << priority)
+    }
+
+    /// Whether any stream gives its frames R-TAGs.
+    pub fn has_generator(&self) -> bool {
+        let generates = |entry: &Entry| entry.config.guard.functions & Functions::GENERATION != 0;
+        self.with_functions != 0 && self.by_id.values().any(generates)
     }
 
     /// Takes on an earlier agent's streams under their ids, which keeps their counts.
@@ -141,6 +155,7 @@ impl Streams {
             && self.by_id.len() + self.retired.streams.len() < MAX_STREAMS
             && self.classifier.len(self.table) + patterns.len() <= MAX_STREAM_RULES
             && self.classifier.has_room_for(self.table, &patterns[0].mask)
+            && (stream.guard.functions == 0 || self.with_functions < MAX_STREAMS_WITH_FUNCTIONS)
             && self.lowest_rank > 1;
         if fits_in_place {
             self.insert(arena, stream, Owner::Controller, None);
@@ -170,7 +185,7 @@ impl Streams {
     }
 
     /// Removes from the kernel what no frame can be using any more.
-    pub fn rereserve(&mut self, arena: &mut Arena) {
+    pub fn reclaim(&mut self, arena: &mut Arena) {
         let since = *self.retired.since.get_or_insert(arena.now);
         let has_any = self.retired.spare_table || !self.retired.settings.is_empty();
         if has_any && arena.datapath.have_frames_ended(since, arena.now) {
@@ -196,9 +211,17 @@ impl Streams {
         self.table = 1 - self.table;
         self.lowest_rank = u32::MAX;
         self.priorities = [0; 9];
+        self.with_functions = 0;
         for (stream, owner) in all {
             let earlier = old_ids.get(&stream.name).and_then(|id| old.remove_entry(id));
-            self.insert(arena, stream, owner, earlier.map(|(id, entry)| (id, entry.monitor)));
+            let earlier = earlier.map(|(id, mut entry)| {
+                remove_functions(arena, id, entry.config.guard.functions & !stream.guard.functions);
+                if entry.config.functions.recovery != stream.functions.recovery {
+                    entry.monitor.latent_errors = Default::default();
+                }
+                (id, entry.monitor)
+            });
+            self.insert(arena, stream, owner, earlier);
         }
         old.keys().for_each(|&id| forget(arena, id));
         let streams = old.into_iter().map(|(id, entry)| (id, entry.config)).collect();
@@ -221,7 +244,14 @@ impl Streams {
             (id, Monitor::default())
         });
         let entry = stream_entry(id, self.table);
-        arena.datapath.write(Write::Stream(entry, Some(Stream { id, ..config.guard })));
+        if config.guard.functions != 0 {
+            self.with_functions += 1;
+            let add = RedundancyWrite::AddFunctions(id, config.guard.functions);
+            arena.datapath.write(Write::Redundancy(add));
+        }
+        let stored =
+            StoredStream { guard: Stream { id, ..config.guard }, functions: config.functions };
+        arena.datapath.write(Write::Stream(entry, Some(stored)));
         self.lowest_rank -= 1;
         let rank = self.lowest_rank;
         debug!(stream = %config.name, id, ?owner, "stream installed");
@@ -250,7 +280,8 @@ impl Streams {
             self.classifier.clear(arena, 1 - self.table);
         }
         settings.into_iter().for_each(|entry| arena.datapath.write(Write::Stream(entry, None)));
-        for id in streams.into_keys() {
+        for (id, config) in streams {
+            remove_functions(arena, id, config.guard.functions);
             arena.datapath.write(Write::RemoveStreamState(id));
             self.ids.give_back(id, arena.now);
         }
@@ -260,4 +291,10 @@ impl Streams {
 fn forget(arena: &mut Arena, id: u32) {
     debug!(id, "stream removed");
     arena.records.extend([Key::Stream(id), Key::Watch(id)].map(Record::Gone));
+}
+
+fn remove_functions(arena: &mut Arena, id: u32, functions: u8) {
+    if functions != 0 {
+        arena.datapath.write(Write::Redundancy(RedundancyWrite::RemoveFunctions(id, functions)));
+    }
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use openflow::tidegate::LossReason;
 use switch_common::{guard::StreamState, maps::Watchdog};
 
+use super::latent_errors::LatentErrorDetector;
 use crate::{datapath::Time, state};
 
 /// How long a frame that is out of order gets to fill its gap, before that is reported.
@@ -39,6 +40,7 @@ pub struct Monitor {
     pending_gap: Option<(u64, Time)>,
     pub clock_trouble_logged: bool,
     pub shared_logged: bool,
+    pub latent_errors: LatentErrorDetector,
 }
 
 impl From<&state::Watch> for Monitor {

@@ -5,13 +5,14 @@ use openflow::tidegate::{LossFlags, LossReason, LossReport};
 use switch_common::guard::StreamState;
 use tracing::warn;
 
-use super::{Entry, Streams, monitor::Event};
+use super::{Entry, Streams, functions, monitor::Event};
 use crate::{
     clock_trouble,
     datapath::Time,
     pipeline::arena::Arena,
     state::Record,
     status::{StreamStatus, how_to_part_publishers},
+    switch::ports::Ports,
 };
 
 impl Streams {
@@ -75,13 +76,15 @@ impl Streams {
         (reports, next)
     }
 
-    pub fn status(&self, arena: &Arena, (id, entry): (u32, &Entry)) -> StreamStatus {
+    pub fn status(&self, arena: &Arena, ports: &Ports, (id, entry): (u32, &Entry)) -> StreamStatus {
         let state = arena.datapath.stream_state(id);
         let continuity = arena.datapath.continuity(id);
         StreamStatus {
             silence: entry.monitor.silences,
             silent: entry.monitor.is_silent(),
             missing_reported: entry.monitor.missing,
+            excess: functions::excess(arena, id, entry),
+            frer: functions::frer(arena, ports, id, entry),
             ..StreamStatus::new(id, &entry.config, &state, &continuity)
         }
     }

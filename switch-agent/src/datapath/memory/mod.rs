@@ -4,6 +4,8 @@
 //! where a frame ends up, and need not know which rules were written. A frame is only its flow key:
 //! header edits, rate limits and the guard are not modelled, and are left to the end-to-end tests.
 
+mod redundancy;
+
 use std::{
     cell::{RefCell, RefMut},
     collections::{BTreeMap, HashMap},
@@ -23,7 +25,7 @@ use switch_common::{
     },
 };
 
-use super::{Datapath, Ruleset, Time, Write};
+use super::{Datapath, RedundancyMaps, Ruleset, Time, Write};
 
 const GRACE_PERIOD: Duration = Duration::from_millis(100);
 
@@ -40,6 +42,7 @@ pub struct Outcome {
 pub struct Maps {
     pub settings: Settings,
     pub losses: HashMap<LossKey, Loss>,
+    pub redundancy: redundancy::Maps,
     /// What became of the frames of packet-outs.
     pub injected: Vec<Outcome>,
     ports: BTreeMap<u32, Port>,
@@ -266,6 +269,7 @@ impl Datapath for Memory {
             Write::ClearCounter(index) => _ = maps.counters.remove(&index),
             Write::Group(id, group) => put(&mut maps.groups, id, group),
             Write::Meter(id, meter) => put(&mut maps.meters, id, meter.map(|meter| meter.counter)),
+            Write::Redundancy(write) => maps.redundancy.write(write),
             // The rest is for the guard and the learning bridge.
             _ => {}
         }
@@ -321,6 +325,10 @@ impl Datapath for Memory {
 
     fn all_losses(&self) -> Vec<Loss> {
         self.maps().losses.values().copied().collect()
+    }
+
+    fn redundancy(&self) -> &dyn RedundancyMaps {
+        self
     }
 
     fn take_failure(&mut self) -> Option<anyhow::Error> {
