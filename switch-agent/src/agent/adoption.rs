@@ -11,10 +11,11 @@ use nix::errno::Errno;
 use tracing::info;
 
 use crate::{
+    config::PrpConfig,
     kernel::{persistent_maps, preflight},
-    link::{Attachment, Netlink, hooks},
+    link::{Attachment, Netlink, Segmenter, hooks},
     run_dir::{NameLock, Paths},
-    state::{Changes, DataPlane, Journal, State},
+    state::{Changes, DataPlane, Journal, PrpPort, State},
 };
 
 /// A namespace's interfaces, and with them their programs, go a moment after its last process.
@@ -88,6 +89,18 @@ pub async fn find(paths: &Paths, netlink: &Netlink) -> Result<State> {
     Ok(State { attachments: state.attachments, ..State::default() })
 }
 
+/// Those of a data plane that keeps its ports.
+pub fn prp_ports(state: &State) -> Vec<PrpConfig> {
+    let mut stored = state.prp_ports.clone();
+    stored.sort_by_key(|port| port.index);
+    let config = |PrpPort { name, number, interfaces, .. }| PrpConfig {
+        name,
+        number: Some(number),
+        interfaces,
+    };
+    stored.into_iter().map(config).collect()
+}
+
 /// Gives an interface back, unless another switch has taken it over.
 pub async fn release(netlink: &Netlink, changes: Changes) -> Result<()> {
     let Some(interface) = netlink.interface_at(changes.ifindex).await? else { return Ok(()) };
@@ -112,6 +125,7 @@ pub fn clean_up(paths: Paths) -> Result<()> {
                 release(&netlink, changes).await?;
             }
         }
+        Segmenter::of(lock.paths()).remove(&netlink).await?;
         lock.remove_state()
     })
 }

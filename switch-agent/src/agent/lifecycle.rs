@@ -19,13 +19,14 @@ use super::{
     release::Releaser,
     reservations::{self, PlannedPort},
     rings,
+    segmenter::SegmenterWatch,
     shared::{SharedSwitch, Stop},
 };
 use crate::{
     capture::Recorder,
     config::{Config, FailMode},
     kernel::{self, Loaded, Maps, preflight},
-    link::{CarrierWatch, Netlink, notifications},
+    link::{CarrierWatch, Netlink, Segmenter, notifications},
     run_dir::{self, NameLock, Paths},
     state::{Changes, Record, State},
     switch::Switch,
@@ -76,8 +77,11 @@ async fn serve(
     let mut earlier = adoption::find(paths, &netlink).await?;
     let adopts = !earlier.plane.persistent_maps.is_empty();
     let attachments = std::mem::take(&mut earlier.attachments);
+    if adopts && config.ports.is_empty() {
+        config.prp = adoption::prp_ports(&earlier);
+    }
     let (wanted, unwanted) =
-        reservations::reserve_all(&netlink, &config.ports, attachments, adopts).await?;
+        reservations::reserve_all(&netlink, &config, attachments, adopts).await?;
     let listeners = controllers::bind_all(&config.listeners)?;
     let metrics = http::bind(config.metrics).await?;
     let recorder = config
@@ -91,6 +95,9 @@ async fn serve(
     let (stop, mut stops) = mpsc::unbounded_channel();
     let (carriers, carrier_losses) = CarrierWatch::spawn()?;
     let releaser = Releaser::spawn(held, maps.watchdogs.clone())?;
+    let mut segmenter =
+        SegmenterWatch::new(Segmenter::of(paths), netlink.clone(), programs.clone());
+    let mut segmenter_task = None;
     let ports = PortSet::new(netlink.clone(), programs, carriers, &config);
     let switch = build_switch(&mut config, maps, adopts.then_some(earlier), &wanted)?;
     let agent = Rc::new(Agent {
@@ -105,7 +112,8 @@ async fn serve(
     agent.shared.handle(|switch| switch.handle_tick(kernel::tai_offset()));
 
     let started = async {
-        take_ports(&agent, &netlink, wanted, unwanted).await?;
+        take_ports(&agent, &netlink, &mut segmenter, wanted, unwanted).await?;
+        segmenter_task = Some(task::spawn_local(segmenter.follow(agent.shared.clone())));
         if adopts {
             agent.shared.handle(Switch::finish_adoption);
         }
@@ -139,10 +147,11 @@ async fn serve(
         Ok(()) => {
             let status = agent.status();
             info!(
-                "{} is running, with datapath id {} and {} streams",
+                "{} is running, with datapath id {} and {} stream{}",
                 status.name,
                 status.dpid,
-                status.streams.len()
+                status.streams.len(),
+                if status.streams.len() == 1 { "" } else { "s" }
             );
             drop(status);
             kernel::release_spare_memory();
@@ -162,7 +171,11 @@ async fn serve(
     agent.ports.lock().await.close(keep).await;
     agent.shared.handle(Switch::prepare_for_exit);
     agent.shared.close_journal();
+    segmenter_task.inspect(task::JoinHandle::abort);
     if !keep {
+        if let Err(error) = Segmenter::of(paths).remove(&netlink).await {
+            warn!("{error:#}");
+        }
         lock.remove_state()?;
     } else {
         warn!("the data plane goes on; `tidegate run` adopts it, and `tidegate stop` removes it");
@@ -204,6 +217,7 @@ fn build_switch(
 async fn take_ports(
     agent: &Agent,
     netlink: &Netlink,
+    segmenter: &mut SegmenterWatch,
     wanted: Vec<PlannedPort>,
     unwanted: Vec<Changes>,
 ) -> Result<()> {
@@ -213,6 +227,8 @@ async fn take_ports(
         adoption::release(netlink, changes).await?;
     }
     agent.shared.publish_journal()?;
+    // The new programs know the adopted ports by now, and need it from their first frame.
+    segmenter.check(&agent.shared).await;
     for (index, snapshot) in present {
         ports.attach(&agent.shared, index, snapshot).await?;
     }

@@ -15,6 +15,7 @@ mod probes;
 mod release;
 mod reservations;
 mod rings;
+mod segmenter;
 mod shared;
 
 use std::{rc::Rc, time::Duration};

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use tracing::warn;
 
 use crate::{
-    config::{PortConfig, port},
+    config::{Config, PortConfig, port, prp},
     link::{Attachment, Interface, Netlink},
     state::{self, Changes},
 };
@@ -42,11 +42,12 @@ pub fn no_such_interface(name: &str) -> String {
 /// if none is named. Returns too what has to be undone on its other interfaces.
 pub async fn reserve_all(
     netlink: &Netlink,
-    named: &[PortConfig],
+    config: &Config,
     earlier: Vec<state::Attachment>,
     is_running: bool,
 ) -> Result<(Vec<PlannedPort>, Vec<Changes>)> {
-    let mut configs = named.to_vec();
+    let named = &config.ports;
+    let mut configs = named.clone();
     for port in earlier.iter().filter(|port| is_running && (port.added_later || named.is_empty())) {
         if named.iter().all(|named| named.name != port.name) {
             configs.push(PortConfig {
@@ -54,7 +55,9 @@ pub async fn reserve_all(
                 number: Some(port.number),
                 ..PortConfig::default()
             });
-            if let Err(error) = port::check_last(&configs) {
+            if let Err(error) =
+                port::check_last(&configs).and_then(|()| prp::check_ports(&config.prp, &configs))
+            {
                 warn!("{} is no longer a port: {error}", port.name);
                 configs.pop();
             }

@@ -99,13 +99,11 @@ fn save(switch: &mut Switch, record: &[u8], recorder: &mut Option<Recorder>) {
     let Some(file) = recorder.as_mut() else { return };
     let Some(Copied { header, frame, .. }) = Copied::parse(record) else { return };
     let Dropped { time, lateness, key } = header;
-    let comment = format!(
-        "stream {} on port {}: {} by {}",
-        switch.stream_name(key.stream),
-        key.port,
-        Verdict::from(key.verdict as u8).name(),
-        show_nanos(lateness.unsigned_abs())
-    );
+    let why = match Verdict::from(key.verdict as u8) {
+        Verdict::Excess => "excess".into(),
+        verdict => format!("{} by {}", verdict.name(), show_nanos(lateness.unsigned_abs())),
+    };
+    let comment = format!("stream {} on port {}: {why}", switch.stream_name(key.stream), key.port);
     if let Err(error) = file.append(time, &frame, &comment) {
         warn!("no more dropped frames are saved: {error:#}");
         switch.stop_saving_dropped();

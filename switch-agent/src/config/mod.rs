@@ -1,6 +1,7 @@
 //! The configuration file. `docs/configuration.md` is its reference.
 
 pub mod port;
+pub mod prp;
 mod stream;
 mod target;
 #[cfg(test)]
@@ -26,6 +27,7 @@ pub use stream_config::{StreamConfig, selector, source, units};
 
 pub use self::{
     port::PortConfig,
+    prp::PrpConfig,
     stream::{Room, patterns},
     target::{Listener, Target, http_address},
 };
@@ -120,6 +122,7 @@ pub struct Config {
     pub limits: Limits,
     pub transport_port_masks: bool,
     pub ports: Vec<PortConfig>,
+    pub prp: Vec<PrpConfig>,
     pub streams: Vec<StreamConfig>,
 }
 
@@ -142,6 +145,7 @@ impl Default for Config {
             limits: Limits::default(),
             transport_port_masks: false,
             ports: Vec::new(),
+            prp: Vec::new(),
             streams: Vec::new(),
         }
     }
@@ -178,6 +182,7 @@ impl Config {
             "limits",
             "transport_port_masks",
             "port",
+            "prp",
             "stream",
         ])?;
         let path = |text: &str| Ok(base.join(text));
@@ -189,6 +194,8 @@ impl Config {
                 Err(value.fault("write its hexadecimal digits in double quotes, such as \"1a\""))
             }
         })?;
+        let mut ports = port::read_all(&table.items("port"))?;
+        let prp = prp::read_all(&table.items("prp"), &mut ports)?;
         let defaults = Self::default();
         Ok(Self {
             path: None,
@@ -218,9 +225,21 @@ impl Config {
             transport_port_masks: table
                 .read("transport_port_masks", Value::boolean)?
                 .unwrap_or_default(),
-            ports: port::read_all(&table.items("port"))?,
+            ports,
+            prp,
             streams: stream::read_all(&table.items("stream"))?,
         })
+    }
+
+    /// Puts the ports of the command line before the file's, and gives every port its number.
+    pub fn add_ports(&mut self, named: Vec<PortConfig>) -> anyhow::Result<()> {
+        named.iter().try_for_each(|port| prp::check_not_member(&self.prp, &port.name))?;
+        self.ports = port::merge(named, &self.ports, &self.prp)?;
+        for index in 0..self.prp.len() {
+            let free = port::free_number(&self.ports, &self.prp);
+            self.prp[index].number.get_or_insert(free);
+        }
+        prp::check_ports(&self.prp, &self.ports)
     }
 
     /// Whether the two differ in anything that a reload does not change.

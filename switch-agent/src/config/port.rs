@@ -6,10 +6,10 @@ use anyhow::{bail, ensure};
 use clap::ValueEnum;
 use openflow::port;
 use serde::{Deserialize, Serialize};
-use switch_common::maps::MAX_PORTS;
+use switch_common::{maps::MAX_PORTS, redundancy::prp::member_of};
 
 use super::{
-    Hook,
+    Hook, PrpConfig,
     reader::{Result, Value},
     units::{self, Parsed},
 };
@@ -32,6 +32,13 @@ pub struct PortConfig {
     pub optional: bool,
     /// The time between its BFD echoes.
     pub liveness: Option<Duration>,
+}
+
+impl PortConfig {
+    /// Whether it is one of the two interfaces of a PRP port.
+    pub fn is_prp_member(&self) -> bool {
+        self.number.and_then(member_of).is_some()
+    }
 }
 
 /// What becomes of the PTP that arrives on a port.
@@ -131,7 +138,11 @@ pub fn check_last(ports: &[PortConfig]) -> anyhow::Result<()> {
 }
 
 /// The ports of the command line, with their settings from the file; then the file's other ports.
-pub fn merge(named: Vec<PortConfig>, configured: &[PortConfig]) -> anyhow::Result<Vec<PortConfig>> {
+pub(super) fn merge(
+    named: Vec<PortConfig>,
+    configured: &[PortConfig],
+    prp: &[PrpConfig],
+) -> anyhow::Result<Vec<PortConfig>> {
     let others: Vec<_> = configured
         .iter()
         .filter(|port| named.iter().all(|named| named.name != port.name))
@@ -143,7 +154,7 @@ pub fn merge(named: Vec<PortConfig>, configured: &[PortConfig]) -> anyhow::Resul
         check_last(&ports)?;
     }
     for index in 0..ports.len() {
-        ports[index].number = ports[index].number.or_else(|| Some(free_number(&ports)));
+        ports[index].number = ports[index].number.or_else(|| Some(free_number(&ports, prp)));
     }
     Ok(ports)
 }
@@ -157,8 +168,9 @@ pub fn with_settings(named: PortConfig, configured: &[PortConfig]) -> PortConfig
     }
 }
 
-pub fn free_number(ports: &[PortConfig]) -> u32 {
+pub fn free_number(ports: &[PortConfig], prp: &[PrpConfig]) -> u32 {
     let mut taken: Vec<_> = ports.iter().filter_map(|port| port.number).collect();
+    taken.extend(prp.iter().filter_map(|port| port.number));
     taken.sort_unstable();
     1 + taken.iter().zip(1..).take_while(|&(&number, position)| number == position).count() as u32
 }

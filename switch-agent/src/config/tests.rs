@@ -183,10 +183,64 @@ fn ports_count_from_one_in_the_order_given_and_skip_taken_numbers() {
         .unwrap()
         .ports;
     let named = ["a", "b=2", "c"].map(|text| text.parse().unwrap()).into();
-    let ports = port::merge(named, &configured).unwrap();
+    let ports = port::merge(named, &configured, &[]).unwrap();
     let summary: Vec<_> = ports
         .iter()
         .map(|port| (port.name.as_str(), port.number.unwrap(), port.bits_per_second))
         .collect();
     assert_eq!(summary, [("a", 1, None), ("b", 2, None), ("c", 3, Some(1000)), ("file", 4, None)]);
+}
+
+const BUS: &str = "[[prp]]\nname = 'bus'\nports = ['a', 'b']\n";
+
+#[test]
+fn a_prp_port_takes_its_number_or_the_next_free_one() {
+    let second = "[[prp]]\nname = 'other'\nports = ['c', 'd']\nnumber = 2\n";
+    let mut config =
+        parse(&format!("[[port]]\nname = 'b'\nshape = '1Mbit'\n{BUS}{second}")).unwrap();
+    config.add_ports(["x", "y"].map(|name| name.parse().unwrap()).into()).unwrap();
+    let plain = config.ports.iter().filter(|port| !port.is_prp_member());
+    assert_eq!(plain.map(|port| port.number.unwrap()).collect::<Vec<_>>(), [1, 3]);
+    assert_eq!(config.prp.iter().map(PrpConfig::number).collect::<Vec<_>>(), [4, 2]);
+    let lan_b = config.ports.iter().find(|port| port.shape.is_some()).unwrap();
+    assert_eq!(prp::membership(&config.prp, lan_b.number.unwrap()), Some((&config.prp[0], 1)));
+}
+
+#[test]
+fn faults_in_redundancy_and_policing_are_named() {
+    let stream = |keys| format!("[[stream]]\nname = 's'\n{keys}");
+    let cases = [
+        (
+            format!("{BUS}[[prp]]\nname = 'x'\nports = ['c', 'a']"),
+            "a is in the PRP port bus already",
+        ),
+        (
+            format!("{BUS}[[prp]]\nname = 'bus'\nports = ['c', 'd']"),
+            "bus is the name of a PRP port",
+        ),
+        (BUS.replace("'b']", "'a']"), "a is named twice"),
+        (BUS.replace(", 'b'", ""), "name two interfaces"),
+        (BUS.replace("'b']", "'b', 'c']"), "name two interfaces"),
+        (BUS.replace("'bus'", "'a'"), "a is the name of a PRP port"),
+        (format!("{BUS}number = 0"), "a port's number is from 1"),
+        (
+            format!("{BUS}number = 1\n[[port]]\nname = 'c'\nnumber = 1"),
+            "c and bus both have number 1",
+        ),
+        (format!("{BUS}[[port]]\nname = 'a'\nnumber = 1"), "a has a number of its own"),
+        (format!("{BUS}[[port]]\nname = 'a'\ntrunk = true"), "the same `trunk`"),
+        (stream("frer = 'both'"), "generate"),
+        (stream("frer = 'recover'\nmatch.eth_type = 0xf1c1"), "behind the R-TAG"),
+        (stream("frer = 'generate'\nrecovery.history = 8"), "need `frer = \"recover\"`"),
+        (stream("frer = 'recover'\nrecovery.history = 4001"), "4000"),
+        (stream("frer = 'recover'\nrecovery.reset = '1ms'"), "at least 20ms"),
+        (stream("burst = '1kB'"), "a burst needs a rate"),
+        (stream("rate = '1Mbit'\nburst = '2GB'"), "from one byte to 1GB"),
+    ];
+    for (source, expected) in cases {
+        let error = parse(&source).unwrap_err().to_string();
+        assert!(error.contains(expected), "{source}: {error}");
+    }
+    let error = parse(BUS).unwrap().add_ports(vec!["a".parse().unwrap()]).unwrap_err();
+    assert!(error.to_string().starts_with("a is an interface of the PRP port bus"), "{error}");
 }

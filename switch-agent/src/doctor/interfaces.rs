@@ -7,7 +7,7 @@ use super::{Finding, Notes};
 use crate::{
     config::{Config, Hook, PortConfig, port::Ptp},
     link::{
-        self, Interface, Netlink, Snapshot, VLAN_DEVICE, VLAN_STRIPPING,
+        self, Interface, Netlink, Segmenter, Snapshot, VLAN_DEVICE, VLAN_STRIPPING,
         ethtool::{self, Features},
         harm_of_xdp, hooks, host_use, qdiscs, snapshot, tries_xdp,
     },
@@ -29,14 +29,16 @@ pub async fn examine(config: &Config, findings: &mut Vec<Finding>) -> Result<()>
     if ports.is_empty() {
         for interface in all.iter().filter(|interface| interface.is_ethernet) {
             if !interface.is_virtual
-                || hooks::filter_program(&netlink, interface.index).await?.is_some()
+                || !Segmenter::is_end(interface)
+                    && hooks::filter_program(&netlink, interface.index).await?.is_some()
             {
                 ports.push(PortConfig { name: interface.name.clone(), ..PortConfig::default() });
             }
         }
     }
     let find = |port: &PortConfig| all.iter().find(|interface| interface.name == port.name);
-    let of_hosts = ports.iter().filter(|port| !port.trunk).filter_map(find);
+    let of_hosts =
+        ports.iter().filter(|port| !port.trunk && !port.is_prp_member()).filter_map(find);
     let mtu = of_hosts.map(|interface| interface.link.mtu).max().unwrap_or(0);
     for port in &ports {
         let notes = &mut Notes { subject: &port.name, findings };

@@ -12,6 +12,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use switch_common::packet::PrpTrailer;
 use tracing::{info, warn};
 
 use super::{
@@ -36,6 +37,8 @@ pub struct Attachment {
     pub uses_xdp: bool,
     /// The rate that it is meant to be shaped to, in bits a second.
     pub shape: Option<u64>,
+    /// Whether its frames get PRP's trailer, for which its MTU is raised.
+    pub has_prp_trailers: bool,
     /// The priority that its filter had last, or zero.
     pub(super) priority: u16,
     /// An abstract socket's name belongs to the network namespace, and goes with its process.
@@ -72,6 +75,7 @@ impl Attachment {
             changes: Changes { ifindex: *index, ..Changes::default() },
             uses_xdp: false,
             shape: None,
+            has_prp_trailers: false,
             priority: 0,
             _reservation: reservation,
         })
@@ -95,6 +99,9 @@ impl Attachment {
         changes.programs = present.into_iter().flatten().chain([programs.tc()?.id]).collect();
         changes.added_clsact |= !snapshot.has_hook_qdisc();
         changes.made_promiscuous |= !interface.promiscuous;
+        if self.has_prp_trailers {
+            changes.mtu_before.get_or_insert(interface.link.mtu);
+        }
         if self.uses_xdp {
             // If either fails, `attach` comes to the same fault, and tells it.
             changes.programs.extend(programs.xdp().map(|program| program.id));
@@ -117,6 +124,9 @@ impl Attachment {
         needs_xdp: bool,
     ) -> Result<()> {
         let Interface { name, index, .. } = &snapshot.interface;
+        if let Err(error) = self.set_mtu(netlink, &snapshot.interface).await {
+            warn!("cannot change the MTU of {name}: {error}");
+        }
         self.set_shaper(netlink, snapshot, programs).await?;
         // XDP ports need the TC program too, for what XDP cannot do.
         hooks::add_clsact(netlink, *index)
@@ -144,6 +154,20 @@ impl Attachment {
         self.undo_xdp(netlink, &snapshot.interface)
             .await
             .with_context(|| format!("cannot take {name} off XDP"))
+    }
+
+    /// Makes room for PRP's trailer, or takes that back. An MTU that someone has set since stays.
+    async fn set_mtu(&mut self, netlink: &Netlink, interface: &Interface) -> io::Result<()> {
+        let Some(before) = self.changes.mtu_before else { return Ok(()) };
+        let raised = before + PrpTrailer::LEN as u32;
+        match (self.has_prp_trailers, interface.link.mtu) {
+            (true, mtu) if mtu == before => netlink.set_mtu(interface.index, raised).await,
+            (true, _) => Ok(()),
+            (false, mtu) => {
+                self.changes.mtu_before = None;
+                if mtu == raised { netlink.set_mtu(interface.index, before).await } else { Ok(()) }
+            }
+        }
     }
 
     /// Limits egress; or, without a rate, removes the limit that an earlier agent has left.
@@ -273,6 +297,8 @@ impl Attachment {
         };
         check("XDP hook and offloads", self.undo_xdp(netlink, &interface).await);
         check("filters and qdiscs", self.undo_tc(netlink, &interface).await);
+        self.has_prp_trailers = false;
+        check("MTU", self.set_mtu(netlink, &interface).await);
         if self.changes.made_promiscuous {
             check("promiscuous mode", netlink.set_promiscuous(interface.index, false).await);
         }

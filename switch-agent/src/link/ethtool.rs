@@ -134,12 +134,27 @@ impl<'a> Features<'a> {
         self.has_bit(name, 0)
     }
 
-    /// The words of a block are: available, requested, active, never changed.
+    /// The names of those that are on.
+    pub fn active(&self) -> io::Result<Vec<&str>> {
+        let blocks = self.read()?;
+        let names = self.names.iter().map(String::as_str);
+        Ok(names.filter(|name| self.is_set(&blocks, name, 2)).collect())
+    }
+
     fn has_bit(&self, name: &str, word: usize) -> io::Result<bool> {
+        Ok(self.is_set(&self.read()?, name, word))
+    }
+
+    fn read(&self) -> io::Result<Vec<u32>> {
         let mut request = self.request(ETHTOOL_GFEATURES, 4);
         // SAFETY: the kernel writes no more blocks than the request counts.
         unsafe { ioctl(self.interface, &mut request) }?;
-        Ok(self.locate(name).is_some_and(|(block, bit)| request[2 + block * 4 + word] & bit != 0))
+        Ok(request.split_off(2))
+    }
+
+    /// The words of a block are: available, requested, active, never changed.
+    fn is_set(&self, blocks: &[u32], name: &str, word: usize) -> bool {
+        self.locate(name).is_some_and(|(block, bit)| blocks[block * 4 + word] & bit != 0)
     }
 
     /// A driver may ignore the request, so read the feature back.

@@ -136,7 +136,7 @@ pub(super) async fn replace_filter(
     }
 }
 
-async fn set_filter(
+pub(super) async fn set_filter(
     netlink: &Netlink,
     index: u32,
     program: &Program,

@@ -177,6 +177,18 @@ impl Netlink {
         self.set(LinkUnspec::new_with_index(index).promiscuous(on).build()).await
     }
 
+    pub(super) async fn set_mtu(&self, index: u32, mtu: u32) -> io::Result<()> {
+        self.set(LinkUnspec::new_with_index(index).mtu(mtu).build()).await
+    }
+
+    pub(super) async fn add(&self, message: LinkMessage) -> io::Result<()> {
+        self.route.link().add(message).execute().await.map_err(to_io)
+    }
+
+    pub(super) async fn delete(&self, index: u32) -> io::Result<()> {
+        self.route.link().del(index).execute().await.map_err(to_io)
+    }
+
     pub(super) async fn set(&self, message: LinkMessage) -> io::Result<()> {
         self.route.link().set(message).execute().await.map_err(to_io)
     }

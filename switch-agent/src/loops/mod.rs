@@ -150,6 +150,10 @@ impl LoopDetector {
         is_relayed
     }
 
+    pub fn is_own(&self, probe: &Probe) -> bool {
+        probe.origin == self.id
+    }
+
     fn probe(&self, port: u32, is_topology_change: bool) -> Probe {
         let origin = self.id;
         let round = self.round;

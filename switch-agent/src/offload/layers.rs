@@ -40,6 +40,7 @@ fn behind_type(frame: &[u8], mut kind: u16, mut at: usize) -> Option<Layer> {
             eth_type::IPV6 => return ipv6(frame, at),
             eth_type::BRIDGED => (word(frame, at + 12)?, ETH_HEADER_LEN),
             eth_type::VLAN | eth_type::SERVICE_VLAN => (word(frame, at + 2)?, 4),
+            eth_type::R_TAG | eth_type::HSR => (word(frame, at + 4)?, 6),
             eth_type::PBB => (eth_type::BRIDGED, 4),
             // The last label does not tell what follows, but IP's version does (RFC 4928, 2).
             eth_type::MPLS | eth_type::MPLS_MULTICAST => match frame.get(at + 2..at + 5)? {

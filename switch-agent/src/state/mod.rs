@@ -26,6 +26,7 @@ pub struct State {
     pub streams: Vec<Stream>,
     pub watches: BTreeMap<u32, Watch>,
     pub reported: Vec<Reported>,
+    pub prp_ports: Vec<PrpPort>,
 }
 
 impl FromIterator<Record> for State {
@@ -44,6 +45,7 @@ impl FromIterator<Record> for State {
                 Record::Stream(stream) => state.streams.push(stream),
                 Record::Watch(watch) => _ = state.watches.insert(watch.stream, watch),
                 Record::Reported(reported) => state.reported.push(reported),
+                Record::PrpPort(port) => state.prp_ports.push(port),
             }
         }
         state

@@ -1,15 +1,16 @@
 //! The records of the state file, which `postcard` encodes by position.
 //!
-//! They use no type from elsewhere, so that nothing changes the format unseen. Any change here, or
-//! in the layout of a map in `kernel::persistent_maps`, takes a new [`VERSION`] and a way to read
-//! the old.
+//! They use no type from elsewhere, so that nothing changes the format unseen. A new kind of
+//! record goes last. Any other change here, or in the layout of a map in `kernel::persistent_maps`,
+//! takes a new [`VERSION`] and a way to read the old.
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use switch_common::{
-    guard::{Continuity, StreamState},
+    guard::{Continuity, Policer, StreamState},
     maps,
+    redundancy::{Generator, frer, prp},
 };
 
 pub const VERSION: u32 = 1;
@@ -19,6 +20,12 @@ const _: () = assert!(
         && maps::PAGE_LEN == 32_768
         && size_of::<StreamState>() == 408
         && size_of::<Continuity>() == 280
+        && size_of::<Policer>() == 32
+        && size_of::<Generator>() == 16
+        && size_of::<frer::Recovery>() == 3952
+        && size_of::<prp::Node>() == 14_656
+        && size_of::<prp::Alias>() == 16
+        && size_of::<prp::PortCounts>() == 128
         && size_of::<maps::Loss>() == 184
         && size_of::<maps::PortCounts>() == 48
         && size_of::<maps::TableCounts>() == 16
@@ -41,6 +48,7 @@ pub enum Record {
     Stream(Stream),
     Watch(Watch),
     Reported(Reported),
+    PrpPort(PrpPort),
 }
 
 /// A record replaces any earlier one with its key.
@@ -56,6 +64,7 @@ pub enum Key {
     Stream(u32),
     Watch(u32),
     Reported(u32, u32, u8),
+    PrpPort(u32),
 }
 
 impl Record {
@@ -73,6 +82,7 @@ impl Record {
             Self::Stream(stream) => Key::Stream(stream.id),
             Self::Watch(watch) => Key::Watch(watch.stream),
             Self::Reported(loss) => Key::Reported(loss.stream, loss.port, loss.verdict),
+            Self::PrpPort(port) => Key::PrpPort(port.index),
         })
     }
 }
@@ -120,6 +130,22 @@ pub struct Changes {
     pub turned_off: Vec<String>,
     /// How it was before a controller first brought it up or down.
     pub was_up: Option<bool>,
+    /// Its MTU before that was raised for PRP's trailer. The first agents' records end before this.
+    #[serde(deserialize_with = "none_at_end", skip_serializing_if = "Option::is_none")]
+    pub mtu_before: Option<u32>,
+}
+
+fn none_at_end<'de, D: Deserializer<'de>>(record: D) -> Result<Option<u32>, D::Error> {
+    Ok(Option::deserialize(record).unwrap_or_default())
+}
+
+/// A `[[prp]]`, for an agent that is started without the file.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PrpPort {
+    pub index: u32,
+    pub name: String,
+    pub number: u32,
+    pub interfaces: [String; 2],
 }
 
 /// A port as controllers know it.

@@ -14,6 +14,7 @@ fn records() -> Vec<Record> {
     let created = Duration::new(7, 8);
     let message = vec![4, 15];
     let changes = Changes {
+        mtu_before: None,
         ifindex: 4,
         programs: vec![70, 71],
         added_clsact: true,
@@ -130,4 +131,16 @@ fn outdated_records_do_not_pile_up() {
     }
     assert!(fs::metadata(file.path()).unwrap().len() < 1_100_000);
     assert_eq!(Journal::read(file.path()).unwrap(), Some(expected()));
+}
+
+#[test]
+fn an_attachment_is_read_with_and_without_its_earlier_mtu() {
+    for mtu_before in [None, Some(1500)] {
+        let changes = Some(Changes { mtu_before, ..Changes::default() });
+        let name = "eth1".into();
+        let record =
+            Record::Attachment(Attachment { number: 1, name, added_later: false, changes });
+        let bytes = postcard::to_extend(&record, Vec::new()).unwrap();
+        assert_eq!(postcard::from_bytes(&bytes), Ok(record));
+    }
 }

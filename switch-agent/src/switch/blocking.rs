@@ -52,19 +52,22 @@ impl LoopProtection {
         if !is_standalone && self.loops.blocked().is_empty() {
             return Vec::new();
         }
-        let bridged = ports.iter().filter(|port| is_standalone && port.can_bridge());
+        let bridged = ports.visible().filter(|port| is_standalone && port.can_bridge());
         let bridged = bridged.map(|port| port.spec.number).collect();
         let round = self.loops.handle_tick(arena.now, &bridged, activity(&*arena.datapath));
         self.apply(arena, ports);
         if round.flushes_fdb {
             arena.datapath.write(Write::FlushFdb);
         }
-        let outgoing = |probe: &Probe| {
-            let Port { spec, link, .. } = ports.get(probe.port)?;
+        let outgoing = |probe: &Probe, Port { spec, link, .. }: &Port| {
             let class = spec.shape.map_or(0, |_| queue_class(REAL_TIME_QUEUE));
-            Some(OutgoingProbe { ifindex: spec.ifindex, class, frame: probe.emit(link.address) })
+            OutgoingProbe { ifindex: spec.ifindex, class, frame: probe.emit(link.address) }
         };
-        round.probes.iter().filter_map(outgoing).collect()
+        let on_each_interface = |probe| {
+            let probe: &Probe = probe;
+            ports.interfaces_of(probe.port).into_iter().map(move |port| outgoing(probe, port))
+        };
+        round.probes.iter().flat_map(on_each_interface).collect()
     }
 
     /// Returns the packet-out that relays the probe, if it is to be relayed.
@@ -75,8 +78,14 @@ impl LoopProtection {
         ifindex: u32,
         frame: &[u8],
     ) -> Option<PacketOut> {
-        let in_port = ports.by_ifindex(ifindex).filter(|port| port.can_bridge())?.spec.number;
+        let interface = ports.by_ifindex(ifindex)?.spec.number;
+        let in_port = ports.prp_port_of(interface).unwrap_or(interface);
+        let port = ports.get(in_port).filter(|port| port.can_bridge())?;
         let probe = Probe::parse(frame)?;
+        // Where a PRP port's two LANs are connected, nothing circles. The node table shows that.
+        if port.is_prp() && probe.port == in_port && self.loops.is_own(&probe) {
+            return None;
+        }
         // Through the tables, so that it goes where a storm would.
         self.loops.handle_probe(arena.now, in_port, &probe).then(|| PacketOut {
             buffer_id: NO_BUFFER,
@@ -89,7 +98,7 @@ impl LoopProtection {
     /// Blocks and unblocks the ports as the detector has decided.
     pub fn apply(&self, arena: &mut Arena, ports: &mut Ports) {
         let is_blocked = |port: &Port| self.loops.blocked().contains_key(&port.spec.number);
-        let changed = ports.iter().filter(|port| port.is_blocked != is_blocked(port));
+        let changed = ports.visible().filter(|port| port.is_blocked != is_blocked(port));
         let changed: Vec<_> =
             changed.map(|port| (port.spec.number, port.spec.name.clone())).collect();
         for (number, name) in changed {

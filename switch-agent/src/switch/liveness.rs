@@ -79,6 +79,12 @@ impl LinkLiveness {
     /// Carries out a controller's request, or says why not.
     pub fn set(&mut self, arena: &mut Arena, ports: &mut Ports, set: &SetLiveness) -> Parsed<()> {
         let port = find(ports, set.port)?;
+        if port.is_prp() {
+            let name = &port.spec.name;
+            return Err(format!(
+                "{name} has two links; set `liveness` for its interfaces in the file"
+            ));
+        }
         let requested = match set.interval_us {
             SetLiveness::AS_CONFIGURED => Requested::AsConfigured,
             SetLiveness::OFF => Requested::Off,
@@ -126,7 +132,7 @@ impl LinkLiveness {
     pub fn describe(ports: &Ports, wanted: u32) -> Parsed<Vec<Experimenter>> {
         let describe = |port: &Port| port.liveness.description(port.spec.number);
         let chosen: Vec<_> = match wanted {
-            ANY => ports.iter().map(describe).collect(),
+            ANY => ports.visible().map(describe).collect(),
             number => vec![describe(find(ports, number)?)],
         };
         Ok(PortLiveness::to_replies(&chosen))
@@ -142,7 +148,9 @@ impl LinkLiveness {
 
     /// Tells the subscribers of the changes since the last call.
     pub fn announce(&mut self, ports: &Ports, sessions: &mut Sessions) {
-        for port in std::mem::take(&mut self.changed).into_iter().filter_map(|n| ports.get(n)) {
+        for port in
+            std::mem::take(&mut self.changed).into_iter().filter_map(|n| ports.get_visible(n))
+        {
             let status = port.liveness.description(port.spec.number).to_experimenter();
             let message = Message::Experimenter(status);
             self.subscribers.iter().for_each(|&id| sessions.notify(id, &message));
@@ -167,7 +175,7 @@ impl LinkLiveness {
 }
 
 fn find(ports: &Ports, number: u32) -> Parsed<&Port> {
-    ports.get(number).ok_or_else(|| format!("the switch has no port {}", Name(number)))
+    ports.get_visible(number).ok_or_else(|| format!("the switch has no port {}", Name(number)))
 }
 
 fn log_change(port: &Port, new: &Liveness) {

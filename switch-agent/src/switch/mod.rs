@@ -4,7 +4,8 @@
 //! goes out through the `poll_*` methods, and the kernel is reached only through a [`Datapath`].
 //!
 //! [`Switch`] passes events between components, each of which keeps its own state: [`sessions`],
-//! [`ports`], the [`Pipeline`], [`streams`], [`losses`], [`blocking`], [`liveness`] and [`health`].
+//! [`ports`], the [`Pipeline`], [`streams`], [`losses`], [`blocking`], [`liveness`],
+//! [`prp`] and [`health`].
 
 mod adopt;
 mod blocking;
@@ -14,6 +15,7 @@ mod liveness;
 mod losses;
 mod packet_in;
 mod ports;
+mod prp;
 mod requests;
 mod sessions;
 mod status;
@@ -27,7 +29,10 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use openflow::{ConfigFlags, Message, SwitchConfig, tidegate::LossReport};
-use switch_common::maps::{Loss, Punt, Settings};
+use switch_common::{
+    maps::{Loss, Punt, Settings},
+    redundancy::prp::member_of,
+};
 use tracing::{debug, debug_span, trace};
 
 use self::{
@@ -35,19 +40,20 @@ use self::{
     health::Conditions,
     liveness::LinkLiveness,
     losses::LossReporter,
-    ports::{Port, Ports},
+    ports::Ports,
+    prp::RedBox,
     sessions::{Received, Sessions},
     streams::Streams,
     table_features::TableNames,
 };
 pub use self::{
-    health::Condition,
+    health::{Condition, SegmenterCondition},
     ports::{Link, LinkErrors, PortSpec, QueueCounts},
     sessions::{Peer, SessionId},
 };
 use crate::{
     config::{Config, FailMode, PortConfig, StreamConfig, units::Parsed},
-    datapath::{Datapath, Time, Write},
+    datapath::{Datapath, RedundancyWrite, Time, Write},
     liveness::{Report, State, Target},
     pipeline::{Pipeline, arena::Arena},
     refusals::Refusals,
@@ -69,6 +75,7 @@ pub struct Switch {
     losses: LossReporter,
     loops: LoopProtection,
     liveness: LinkLiveness,
+    red_box: RedBox,
     conditions: Conditions,
     table_names: TableNames,
     switch_config: SwitchConfig,
@@ -86,15 +93,16 @@ impl Switch {
     /// It has no streams until [`load_streams`](Self::load_streams). Add ports after that, so that
     /// no frame gets past the guard unchecked.
     pub fn new(config: Config, datapath_id: u64, datapath: Box<dyn Datapath>, now: Time) -> Self {
-        let arena = Arena::new(datapath, config.limits, now);
+        let mut arena = Arena::new(datapath, config.limits, now);
         let mut switch = Self {
             sessions: Sessions::new(&config),
-            ports: Ports::new(&config.name, datapath_id, now),
+            ports: Ports::new(&config, datapath_id, now),
             pipeline: Pipeline::new(&config, datapath_id),
             streams: Streams::new(),
             losses: LossReporter::default(),
             loops: LoopProtection::new(&arena, datapath_id),
             liveness: LinkLiveness::new(&config.ports),
+            red_box: RedBox::new(&mut arena, &config.prp),
             conditions: Conditions::default(),
             table_names: TableNames::default(),
             switch_config: SwitchConfig::default(),
@@ -131,7 +139,12 @@ impl Switch {
         for loss in self.losses.handle_tick(&self.arena) {
             self.handle_loss(&loss);
         }
-        self.streams.rereserve(&mut self.arena);
+        self.streams.reclaim(&mut self.arena);
+        self.streams.test_for_latent_errors(&self.arena);
+        for supervision in self.red_box.handle_tick(&mut self.arena, &self.ports) {
+            // One that cannot be sent is counted by its port, and the next follows.
+            let _ = self.pipeline.packet_out(&mut self.arena, &supervision);
+        }
         self.write_settings();
     }
 
@@ -215,7 +228,7 @@ impl Switch {
         } else {
             let liveness = |name: &str, bits| self.liveness.begin(name, bits);
             self.ports.insert(&mut self.arena, spec, link, drops, liveness);
-            if let Some(port) = self.ports.get(number) {
+            if let Some(port) = self.ports.get(self.ports.prp_port_of(number).unwrap_or(number)) {
                 self.loops.adopt(&self.arena, port);
             }
             // A flood has to cover the new slot by the time that the port receives.
@@ -257,6 +270,16 @@ impl Switch {
     /// The port is deleted, and so no longer missing.
     pub fn forget_port(&mut self, number: u32) {
         self.conditions.forget_port(number);
+    }
+
+    /// Whether offloaded frames may have to be segmented and checksummed in the switch.
+    pub fn needs_segmenter(&self) -> bool {
+        !self.config.prp.is_empty() || self.streams.has_generator()
+    }
+
+    pub fn handle_segmenter_checked(&mut self, segmenter: SegmenterCondition) {
+        self.arena.datapath.write(Write::Redundancy(RedundancyWrite::Segmenter(segmenter.ifindex)));
+        self.conditions.handle_segmenter_checked(segmenter);
     }
 
     /// The loop probes to send. Call it with each tick.
@@ -355,44 +378,7 @@ impl Switch {
 
     /// `releases_shed` counts the frames that found no room to wait for their timed release.
     pub fn status(&self, releases_shed: u64) -> Status {
-        let now = self.arena.now;
-        let is_cut_off = !self.config.controllers.is_empty() && !self.sessions.is_controlled();
-        let port_status = |port: &Port| {
-            let condition =
-                self.conditions.of_port(&self.ports, &self.loops, now, port.spec.number);
-            status::of_port(&self.arena, port, condition)
-        };
-        let streams = self.streams.in_order().into_iter();
-        let mut status = Status {
-            healthy: false,
-            problems: Vec::from_iter(
-                is_cut_off.then(|| "none of its controllers is connected".into()),
-            ),
-            name: self.config.name.clone(),
-            dpid: format!("{:016x}", self.datapath_id),
-            fail_mode: self.config.fail_mode(),
-            standalone: self.is_standalone(),
-            generation_id: self.sessions.generation(),
-            flows: self.pipeline.flows().len(),
-            groups: self.pipeline.groups().len(),
-            meters: self.pipeline.meters().len(),
-            ports: self.ports.iter().map(port_status).collect(),
-            missing_ports: self.conditions.missing_ports(&self.ports, &self.loops, now),
-            controllers: self.sessions.statuses(now),
-            streams: streams.map(|stream| self.streams.status(&self.arena, stream)).collect(),
-            counters: status::counters(
-                &self.arena,
-                &self.sessions,
-                self.conditions.repairs(),
-                releases_shed,
-            ),
-        };
-        let of_ports = status.port_conditions().flat_map(|(name, condition)| {
-            condition.problems.iter().map(move |problem| format!("{name}: {problem}"))
-        });
-        status.problems = status.problems.iter().cloned().chain(of_ports).collect();
-        status.healthy = status.problems.is_empty();
-        status
+        status::of_switch(self, releases_shed)
     }
 
     // Between the components
@@ -415,7 +401,8 @@ impl Switch {
             self.pipeline.set_live_ports(&mut self.arena, self.ports.live_ports());
             self.liveness.handle_ports_changed();
         }
-        for status in changes {
+        for status in changes.into_iter().filter(|status| member_of(status.desc.port_no).is_none())
+        {
             self.sessions.announce(&Message::PortStatus(status));
         }
         self.liveness.announce(&self.ports, &mut self.sessions);

@@ -213,7 +213,7 @@ impl Switch {
 
     fn describe_streams(&mut self, id: SessionId, xid: u32, request: &Experimenter) -> Result {
         ensure(messages::is_query(request), tidegate::unknown(request))?;
-        let parts = messages::describe(&self.streams, &self.arena, request);
+        let parts = messages::describe(&self.streams, &self.arena, &self.ports, request);
         self.answer_query(id, xid, request, parts)
     }
 

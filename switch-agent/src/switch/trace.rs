@@ -28,7 +28,11 @@ pub fn run(
     request: &trace::Request,
 ) -> Result<Trace> {
     let trace::Request { in_port, frame, age_ns } = request;
-    ensure!(ports.exists(*in_port), "the switch has no port {}", port::Name(*in_port));
+    ensure!(
+        ports.get_visible(*in_port).is_some(),
+        "the switch has no port {}",
+        port::Name(*in_port)
+    );
     ensure!(
         (ETH_HEADER_LEN..=MAX_INJECTED_LEN).contains(&frame.len()),
         "a frame has {ETH_HEADER_LEN} to {MAX_INJECTED_LEN} bytes, and this one has {}",

@@ -1,6 +1,7 @@
 //! Reading a port's set-up back, repairing it, and showing what cannot be repaired.
 
 use anyhow::Result;
+use switch_common::packet::PrpTrailer;
 use tokio::time::Instant;
 use tracing::warn;
 
@@ -12,7 +13,7 @@ use super::{
 use crate::{
     agent::shared::SharedSwitch,
     config::Hook,
-    link::{self, Defect, Finding, Snapshot, VLAN_DEVICE, host_use},
+    link::{self, Defect, Finding, Interface, Snapshot, VLAN_DEVICE, host_use},
 };
 
 impl PortSet {
@@ -70,12 +71,32 @@ impl PortSet {
             defects = self.defects(index, &snapshot)?;
         }
         let needs_xdp = self.hook(index) == Hook::Xdp;
+        let of_mtu = self.of_trailer_room(index, &snapshot);
         let port = &mut self.ports[index];
         port.failed_repairs.retain(|defect, _| defects.contains(defect));
         port.announce(shared, &snapshot, &defects);
         let mut findings = link::findings(&snapshot, &port.host_use, &port.config);
         findings.extend(of_set_up(port, &snapshot, &defects, needs_xdp));
+        findings.extend(of_mtu);
         Ok(findings)
+    }
+
+    /// A PRP port has to carry the longest frames of the hosts behind it, with their trailers.
+    fn of_trailer_room(&self, index: usize, snapshot: &Snapshot) -> Option<Finding> {
+        let is_of_hosts = |port: &&Port| {
+            port.attachment.is_some() && !port.config.trunk && !port.config.is_prp_member()
+        };
+        let needed = self.ports.iter().filter(is_of_hosts).map(|port| port.mtu).max()?
+            + PrpTrailer::LEN as u32;
+        let Interface { name, link, .. } = &snapshot.interface;
+        (self.ports[index].config.is_prp_member() && link.mtu < needed).then(|| Finding {
+            is_problem: false,
+            text: format!(
+                "its MTU of {} leaves the longest frames no room for a trailer",
+                link.mtu
+            ),
+            remedy: format!("ip link set {name} mtu {needed}"),
+        })
     }
 
     async fn read_host_use(&mut self) -> Result<()> {

@@ -4,7 +4,6 @@ use std::{rc::Rc, time::Duration};
 
 use anyhow::Result;
 use futures_util::StreamExt;
-use openflow::port::Name;
 use tokio::{
     sync::Mutex,
     time::{self, Instant, MissedTickBehavior},
@@ -131,7 +130,7 @@ impl PortSet {
         if port.attachment.is_some() {
             let name = &port.config.name;
             let number = port.number();
-            warn!("{name} is gone; it will be port {} again when it is back", Name(number));
+            warn!("{name} is gone; it will be {} again when it is back", self.title(number));
             self.detach(shared, index).await;
             self.due.insert(number);
         }
@@ -186,8 +185,10 @@ impl PortSet {
             info!("{}: its MTU has changed from {before} to {mtu}", interface.name);
             port.count_repair("mtu");
         }
-        // A switch cannot fragment. A trunk is left out, since it is meant to have room for stamps.
-        let is_compared = |port: &Port| port.attachment.is_some() && !port.config.trunk;
+        // A switch cannot fragment. Trunks and PRP's LANs are meant to have room for their trailers.
+        let is_compared = |port: &Port| {
+            port.attachment.is_some() && !port.config.trunk && !port.config.is_prp_member()
+        };
         let differs = |other: &&Port| is_compared(other) && ![0, mtu].contains(&other.mtu);
         if let Some(other) =
             self.ports.iter().find(differs).filter(|_| is_compared(&self.ports[index]))

@@ -17,7 +17,7 @@ use super::{
     shared::SharedSwitch,
 };
 use crate::{
-    config::{self, Config, Hook, PortConfig},
+    config::{self, Config, Hook, PortConfig, PrpConfig, prp},
     kernel::Programs,
     link::{
         CarrierWatch, Interface, Netlink, Qdisc, Snapshot, VLAN_DEVICE, host_use, qdiscs, snapshot,
@@ -33,6 +33,7 @@ pub struct PortSet {
     default_hook: Hook,
     /// The settings for ports that are added later.
     configured: Vec<PortConfig>,
+    prp: Vec<PrpConfig>,
     ports: Vec<Port>,
     /// The numbers of those that are to be checked.
     due: BTreeSet<u32>,
@@ -57,6 +58,7 @@ impl PortSet {
             carriers,
             default_hook: config.hook,
             configured,
+            prp: config.prp.clone(),
             ports: Vec::new(),
             due: BTreeSet::new(),
             last_checked: 0,
@@ -98,7 +100,20 @@ impl PortSet {
     }
 
     fn hook(&self, index: usize) -> Hook {
-        self.ports[index].config.hook.unwrap_or(self.default_hook)
+        let config = &self.ports[index].config;
+        match config.hook.unwrap_or(self.default_hook) {
+            // XDP would only pass its frames on to TC.
+            Hook::Auto if config.is_prp_member() => Hook::Tc,
+            hook => hook,
+        }
+    }
+
+    /// What a port is called in the log.
+    fn title(&self, number: u32) -> String {
+        match prp::membership(&self.prp, number) {
+            Some((prp, lan)) => format!("{} of port {}", prp::lan_name(lan), Name(prp.number())),
+            None => format!("port {}", Name(number)),
+        }
     }
 
     fn position(&self, number: u32) -> Option<usize> {
@@ -142,6 +157,7 @@ impl PortSet {
         let has_xdp = snapshot.own_xdp().is_some();
         attachment.uses_xdp = tries_xdp(self.hook(index), ptp, &snapshot.interface, has_xdp);
         attachment.shape = shape;
+        attachment.has_prp_trailers = self.ports[index].config.is_prp_member();
         attachment.plan(&snapshot, &self.programs)?;
         self.ports[index].attachment = Some(attachment);
         self.ports[index].store(shared);
@@ -165,7 +181,7 @@ impl PortSet {
         let port = &self.ports[index];
         port.store(shared);
         let state = if snapshot.interface.link.admin_up { "" } else { "; it is down" };
-        info!("port {} is {}, on {hook}{state}", Name(port.number()), snapshot.interface.name);
+        info!("{} is {}, on {hook}{state}", self.title(port.number()), snapshot.interface.name);
         port.announce(shared, &snapshot, &[]);
         self.due.insert(port.number());
         self.ports[index].mtu = 0;
@@ -204,12 +220,14 @@ impl PortSet {
 
     /// Returns the port's number.
     pub async fn add(&mut self, shared: &SharedSwitch, named: PortConfig) -> Result<u32> {
+        prp::check_not_member(&self.prp, &named.name)?;
         let mut all: Vec<_> = self.ports.iter().map(|port| port.config.clone()).collect();
-        let number = named.number.unwrap_or_else(|| config::port::free_number(&all));
+        let number = named.number.unwrap_or_else(|| config::port::free_number(&all, &self.prp));
         let settings = config::port::with_settings(named, &self.configured);
         let config = PortConfig { number: Some(number), ..settings };
         all.push(config.clone());
         config::port::check_last(&all)?;
+        prp::check_ports(&self.prp, &all)?;
         let reservation = reservations::reserve(&self.netlink, &config.name).await?;
         ensure!(
             reservation.is_some() || config.optional,
@@ -230,6 +248,11 @@ impl PortSet {
     }
 
     pub async fn delete(&mut self, shared: &SharedSwitch, name: &str) -> Result<()> {
+        prp::check_not_member(&self.prp, name)?;
+        ensure!(
+            self.prp.iter().all(|prp| prp.name != name),
+            "{name} is a PRP port; only its [[prp]] in the file adds or removes it"
+        );
         let index = self.ports.iter().position(|port| port.config.name == name);
         let index = index.with_context(|| format!("{name} is not a port of this switch"))?;
         self.detach(shared, index).await;
@@ -257,11 +280,7 @@ impl PortSet {
             attachment.changes.was_up.get_or_insert(interface.link.admin_up);
             port.store(shared);
             if let Err(error) = self.netlink.set_up(interface.index, up).await {
-                warn!(
-                    "cannot set port {} {}: {error}",
-                    Name(number),
-                    if up { "up" } else { "down" }
-                );
+                warn!("cannot set {} {}: {error}", interface.name, if up { "up" } else { "down" });
             }
         }
         // The next check tells of a failure.

@@ -6,6 +6,7 @@
 mod liveness;
 mod local;
 mod port;
+mod prp;
 pub mod queues;
 
 use std::collections::{BTreeMap, HashSet};
@@ -24,6 +25,7 @@ pub use self::{
     port::{Link, LinkErrors, Port, PortSpec, QueueCounts},
 };
 use crate::{
+    config::{Config as SwitchConfig, PrpConfig},
     datapath::{Time, Write},
     pipeline::{Result, arena::Arena, ensure},
     state::{self, Key, Record},
@@ -32,6 +34,7 @@ use crate::{
 pub struct Ports {
     by_number: BTreeMap<u32, Port>,
     local: LocalPort,
+    prp: Vec<PrpConfig>,
     changes: Vec<Status>,
     /// Links to bring up or take down, by port number.
     admin_changes: Vec<(u32, bool)>,
@@ -40,10 +43,11 @@ pub struct Ports {
 }
 
 impl Ports {
-    pub fn new(switch_name: &str, datapath_id: u64, now: Time) -> Self {
+    pub fn new(switch: &SwitchConfig, datapath_id: u64, now: Time) -> Self {
         Self {
             by_number: BTreeMap::new(),
-            local: LocalPort::new(switch_name, datapath_id, now),
+            local: LocalPort::new(&switch.name, datapath_id, now),
+            prp: switch.prp.clone(),
             changes: Vec::new(),
             admin_changes: Vec::new(),
             expected: Vec::new(),
@@ -70,13 +74,24 @@ impl Ports {
         self.by_number.values()
     }
 
+    /// Those that controllers see, which leaves out the members of PRP ports.
+    pub fn visible(&self) -> impl Iterator<Item = &Port> {
+        self.iter().filter(|port| !port.is_prp_member())
+    }
+
+    pub fn get_visible(&self, number: u32) -> Option<&Port> {
+        self.get(number).filter(|port| !port.is_prp_member())
+    }
+
     pub fn slots_in_use(&self) -> u32 {
         self.iter().map(|port| port.slot + 1).max().unwrap_or(0)
     }
 
     fn free_slot(&self) -> u32 {
         let mut taken: Vec<_> = self.iter().map(|port| port.slot).collect();
+        taken.extend(self.expected.iter().map(|port| port.slot));
         taken.sort_unstable();
+        taken.dedup();
         taken.iter().zip(0..).take_while(|&(&slot, position)| slot == position).count() as u32
     }
 
@@ -109,6 +124,19 @@ impl Ports {
         drops: u64,
         liveness: impl FnOnce(&str, u32) -> Liveness,
     ) {
+        let number = spec.number;
+        self.insert_one(arena, spec, link, drops, liveness);
+        self.follow_prp(arena, number);
+    }
+
+    fn insert_one(
+        &mut self,
+        arena: &mut Arena,
+        spec: PortSpec,
+        link: Link,
+        drops: u64,
+        liveness: impl FnOnce(&str, u32) -> Liveness,
+    ) -> &mut Port {
         let is_this = |port: &mut state::Port| {
             port.ifindex == spec.ifindex && (port.slot as usize) < MAX_PORTS
         };
@@ -136,6 +164,7 @@ impl Ports {
             config,
             is_blocked,
             liveness,
+            prp: None,
             slot,
             added,
             baseline,
@@ -143,16 +172,27 @@ impl Ports {
             drops_before,
         };
         arena.records.push(port.record());
-        self.by_number.insert(port.spec.number, port);
+        self.by_number.entry(port.spec.number).insert_entry(port).into_mut()
     }
 
     pub fn activate(&mut self, arena: &mut Arena, number: u32) {
+        // A PRP port has come with its first member.
+        if let Some(prp) =
+            self.prp_port_of(number).filter(|&prp| self.interfaces_of(prp).len() == 1)
+        {
+            self.activate(arena, prp);
+        }
         let Some(port) = self.get(number) else { return };
         arena.datapath.write(Write::AddPort(port.stored()));
         self.port_changed(Reason::Add, port.description());
     }
 
     pub fn remove(&mut self, arena: &mut Arena, number: u32) {
+        self.remove_one(arena, number);
+        self.follow_prp(arena, number);
+    }
+
+    fn remove_one(&mut self, arena: &mut Arena, number: u32) {
         let Some(port) = self.by_number.remove(&number) else { return };
         arena.datapath.write(Write::RemovePort(port.stored()));
         arena.records.push(Record::Gone(Key::Port(port.spec.ifindex)));
@@ -161,13 +201,7 @@ impl Ports {
     }
 
     pub fn handle_link_changed(&mut self, arena: &mut Arena, number: u32, link: Link) {
-        self.change_port(arena, number, |port| {
-            // An operator who brings the link up overrules a controller that took it down.
-            if link.admin_up && !port.link.admin_up {
-                port.config.remove(Config::PORT_DOWN);
-            }
-            port.link = Link { queues: port.link.queues, ..link };
-        });
+        self.change_port(arena, number, |port| port.set_link(link));
     }
 
     pub fn handle_carrier_lost(&mut self, arena: &mut Arena, ifindex: u32) {
@@ -186,7 +220,7 @@ impl Ports {
     }
 
     pub fn port_mod(&mut self, arena: &mut Arena, request: &Mod) -> Result {
-        let address = match self.get(request.port_no) {
+        let address = match self.get_visible(request.port_no) {
             Some(port) => port.link.address,
             None if request.port_no == LOCAL => self.local.address,
             None => return Err(ErrorCode::PORT_BAD_PORT),
@@ -205,13 +239,21 @@ impl Ports {
             return Ok(());
         }
         if request.mask.contains(Config::PORT_DOWN) {
-            self.admin_changes.push((request.port_no, !request.config.contains(Config::PORT_DOWN)));
+            let is_up = !request.config.contains(Config::PORT_DOWN);
+            let interfaces = self.interfaces_of(request.port_no);
+            let changes: Vec<_> = interfaces.iter().map(|port| (port.spec.number, is_up)).collect();
+            self.admin_changes.extend(changes);
         }
         self.change_port(arena, request.port_no, |port| port.config = changed(port.config));
         Ok(())
     }
 
     fn change_port(&mut self, arena: &mut Arena, number: u32, change: impl FnOnce(&mut Port)) {
+        self.change_one(arena, number, change);
+        self.follow_prp(arena, number);
+    }
+
+    fn change_one(&mut self, arena: &mut Arena, number: u32, change: impl FnOnce(&mut Port)) {
         let Some(port) = self.by_number.get_mut(&number) else { return };
         let stored = port.stored();
         let described = port.description();
@@ -243,11 +285,12 @@ impl Ports {
     /// The ports that a fast-failover bucket may use.
     pub fn live_ports(&self) -> HashSet<u32> {
         let usable =
-            self.iter().filter(|port| port.is_live() && !port.config.contains(Config::NO_FWD));
+            self.visible().filter(|port| port.is_live() && !port.config.contains(Config::NO_FWD));
         usable.map(|port| port.spec.number).collect()
     }
 
-    /// The port-status messages (OpenFlow 1.3, 7.4.3) since the last call.
+    /// The port-status messages (OpenFlow 1.3, 7.4.3) since the last call. Those about the
+    /// members of PRP ports are not for controllers.
     pub fn take_changes(&mut self) -> Vec<Status> {
         std::mem::take(&mut self.changes)
     }
@@ -268,18 +311,18 @@ impl Ports {
 
     /// Whether a request may ask about `number`.
     pub fn is_selectable(&self, number: u32) -> bool {
-        matches!(number, ANY | LOCAL) || self.exists(number)
+        matches!(number, ANY | LOCAL) || self.get_visible(number).is_some()
     }
 
     pub fn descriptions(&self) -> Vec<Description> {
         let local = (!self.exists(LOCAL)).then(|| self.local.description());
-        self.iter().map(Port::description).chain(local).collect()
+        self.visible().map(Port::description).chain(local).collect()
     }
 
     pub fn stats(&self, arena: &Arena, wanted: u32) -> Result<Vec<PortStats>> {
         ensure(self.is_selectable(wanted), ErrorCode::BAD_PORT)?;
         let is_wanted = |number| wanted == ANY || wanted == number;
-        let ports = self.iter().filter(|port| is_wanted(port.spec.number));
+        let ports = self.visible().filter(|port| is_wanted(port.spec.number));
         let local = (is_wanted(LOCAL) && !self.exists(LOCAL)).then(|| self.local.stats(arena.now));
         Ok(ports.map(|port| port.stats(arena)).chain(local).collect())
     }

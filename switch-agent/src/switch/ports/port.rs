@@ -4,7 +4,10 @@ use openflow::{
     multipart::PortStats,
     port::{Config, Description, Features, State},
 };
-use switch_common::maps::{self, PortCounts, QUEUES};
+use switch_common::{
+    maps::{self, PortCounts, QUEUES},
+    redundancy::prp::member_of,
+};
 
 use super::Liveness;
 use crate::{
@@ -84,6 +87,8 @@ pub struct Port {
     /// Whether loop detection has blocked it.
     pub is_blocked: bool,
     pub liveness: Liveness,
+    /// [`maps::Port::prp`], if it is a PRP port or a member of one.
+    pub(super) prp: Option<u16>,
     /// Its index in the kernel's arrays of ports and port counters.
     pub(super) slot: u32,
     pub added: Time,
@@ -97,6 +102,22 @@ pub struct Port {
 }
 
 impl Port {
+    pub fn is_prp_member(&self) -> bool {
+        member_of(self.spec.number).is_some()
+    }
+
+    pub fn is_prp(&self) -> bool {
+        self.prp.is_some() && !self.is_prp_member()
+    }
+
+    pub(super) fn set_link(&mut self, link: Link) {
+        // An operator who brings the link up overrules a controller that took it down.
+        if link.admin_up && !self.link.admin_up {
+            self.config.remove(Config::PORT_DOWN);
+        }
+        self.link = Link { queues: self.link.queues, ..link };
+    }
+
     pub fn is_up(&self) -> bool {
         self.link.admin_up && self.link.carrier && !self.config.contains(Config::PORT_DOWN)
     }
@@ -180,7 +201,8 @@ impl Port {
 
     /// Its entry in the kernel's map.
     pub(super) fn stored(&self) -> maps::Port {
-        let xdp = self.spec.hook == Hook::Xdp;
+        // XDP cannot send two copies, and leaves the elimination of one to TC as well.
+        let xdp = self.spec.hook == Hook::Xdp && self.prp.is_none();
         let shaped = self.spec.shape.is_some();
         let has_egress_tc = shaped || self.spec.has_foreign_qdisc || self.spec.has_egress_filters;
         let is_closed = |by| self.is_blocked || self.config.intersects(Config::PORT_DOWN | by);
@@ -203,6 +225,8 @@ impl Port {
             (maps::Port::HAS_IPV4_ADDRESS, self.spec.has_ipv4_address),
             (maps::Port::MIRRORED, self.spec.is_mirrored),
             (maps::Port::FOREIGN_QDISC, self.spec.has_foreign_qdisc),
+            (maps::Port::PRP, self.is_prp()),
+            (maps::Port::PRP_MEMBER, self.is_prp_member()),
         ];
         maps::Port {
             bits_per_second: self.bits_per_second(),
@@ -211,7 +235,7 @@ impl Port {
             slot: self.slot,
             mtu: self.link.mtu.try_into().unwrap_or(u16::MAX),
             address: self.link.address,
-            padding: [0; 2],
+            prp: self.prp.unwrap_or_default(),
             flags: flags.iter().filter(|(_, set)| *set).map(|(flag, _)| flag).sum(),
         }
     }

@@ -18,7 +18,7 @@ fn queues_of(ports: &Ports, wanted: u32) -> Result<impl Iterator<Item = (&Port, 
     let is_chosen = move |port: &&Port| {
         port.spec.shape.is_some() && (wanted == port::ANY || wanted == port.spec.number)
     };
-    Ok(ports.iter().filter(is_chosen).flat_map(|port| (0..QUEUES).map(move |id| (port, id))))
+    Ok(ports.visible().filter(is_chosen).flat_map(|port| (0..QUEUES).map(move |id| (port, id))))
 }
 
 pub fn describe(ports: &Ports, port: u32) -> Result<Vec<Queue>> {
