@@ -47,7 +47,8 @@ impl std::fmt::Display for Reloaded {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let rest =
             if self.needs_restart { "; the file's other changes take a restart" } else { "" };
-        write!(f, "reloaded {} streams{rest}", self.streams)
+        let plural = if self.streams == 1 { "" } else { "s" };
+        write!(f, "reloaded {} stream{plural}{rest}", self.streams)
     }
 }
 

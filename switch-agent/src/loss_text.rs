@@ -30,6 +30,11 @@ impl fmt::Display for Loss<'_> {
             "missing" => write!(out, "{count} missing, before sequence {next}"),
             "silence" => write!(out, "silent for {amount}{times}"),
             "resumed" => write!(out, "resumed after {amount}{times}"),
+            "excess" => write!(
+                out,
+                "{count} {} (excess), over the stream's rate",
+                if self.forwarded { "forwarded" } else { "dropped" },
+            ),
             _ => write!(
                 out,
                 "{count} {} ({reason}), {} by {amount}{}",

@@ -91,7 +91,7 @@ fn sighup_reloads_and_a_faulty_file_changes_nothing() {
     rig.expect_path(&aged(1, 2 * MILLI), &[]);
     rig.lab.file("sw0.toml", stream("a", &TIMED.replace("1ms", "3ms")));
     rig.switch.process.signal(SIGHUP);
-    rig.switch.process.wait_for_log("reloaded 1 streams");
+    rig.switch.process.wait_for_log("reloaded 1 stream");
     rig.expect_path(&aged(1, 2 * MILLI), &[2]);
 
     rig.lab.file("sw0.toml", stream("a", &TIMED.replace("'1ms'", "1")));

@@ -122,7 +122,7 @@ impl Events {
             self.settled.extend(self.open.remove_entry(&gap.serial));
         }
 
-        if judgement.verdict.is_loss() {
+        if judgement.verdict.is_reported() {
             self.push(Event {
                 reason: judgement.verdict.name(),
                 lateness_ns: judgement.lateness,

@@ -7,6 +7,7 @@ mod chart;
 mod classifier;
 mod distribution;
 mod events;
+mod functions;
 mod timeline;
 
 use std::cell::Cell;
@@ -16,7 +17,7 @@ use serde::Serialize;
 use switch_common::{
     guard::{
         self, Arrival, Continuity, Delays, IDENTITY_LEN, Payload, Reading, Stamp, Stream,
-        StreamState, Timing, Verdict,
+        StreamState, Timing,
     },
     packet::Packet,
     protocol::eth_type,
@@ -27,6 +28,7 @@ use self::{
     classifier::{Class, Classifier},
     distribution::Distribution,
     events::{Events, StateBefore},
+    functions::FunctionStates,
     timeline::Timeline,
 };
 use crate::{
@@ -53,6 +55,7 @@ struct AuditedStream {
     config: StreamConfig,
     state: StreamState,
     continuity: Continuity,
+    functions: FunctionStates,
     /// The number of its latest frame in the file.
     last_frame: u64,
     truncation: Truncation,
@@ -102,6 +105,7 @@ pub struct Audit {
 impl Audit {
     pub fn new(streams: Vec<StreamConfig>, port: PortConfig, clocks: Clocks) -> Self {
         let audited = |config| AuditedStream {
+            functions: FunctionStates::new(&config),
             config,
             state: StreamState::zeroed(),
             continuity: Continuity::zeroed(),
@@ -168,7 +172,8 @@ impl Audit {
         let Classifier { blocks, matches, is_behind_tag, .. } = &self.classifier;
         let speed = self.port.bits_per_second.unwrap_or(DEFAULT_BITS_PER_SECOND);
         let mut is_dropped = None;
-        for found in (0..matches.count()).map(|index| matches.get(index)) {
+        for index in 0..matches.count() {
+            let found = matches.get(index);
             let audited = &mut self.streams[found.entry as usize];
             let stream = &audited.config.guard;
             let block = blocks.get(found.block);
@@ -188,17 +193,30 @@ impl Audit {
             let judgement = stream.judge(age, guard::wire_time(len as u32, speed));
             // Captures from several queues can run backwards a little.
             let time = frame.time.max(audited.state.last_seen);
-            let arrival = Arrival {
+            let mut arrival = Arrival {
                 time,
                 port: 0,
                 bucket: Delays::bucket(judgement.age),
                 reading,
                 judgement,
             };
+            if index == 0
+                && stream.functions != 0
+                && !audited.functions.apply(
+                    &audited.config,
+                    &mut audited.state,
+                    &self.packet,
+                    &mut arrival,
+                )
+            {
+                break;
+            }
             if let Some(events) = &mut self.events {
+                let judgement = arrival.judgement;
                 let is_dropped = *is_dropped.get_or_insert_with(|| {
                     stream.drops(judgement.verdict)
-                        && !stream.excuses(&judgement, audited.state.failing)
+                        && !(judgement.verdict.is_loss()
+                            && stream.excuses(&judgement, audited.state.failing))
                 });
                 let before = StateBefore::of(audited);
                 audited.record(frame, &arrival, self.has_chart);
@@ -244,7 +262,7 @@ impl AuditedStream {
             let judgement = &arrival.judgement;
             let more_missing = self.state.sequence.missing.wrapping_sub(missing) as i64;
             self.timeline.add(arrival.time, judgement, more_missing);
-            if judgement.verdict != Verdict::Untimed {
+            if judgement.verdict.has_age() {
                 self.distribution.add(judgement.age, judgement.verdict.is_loss());
             }
         }
@@ -252,6 +270,7 @@ impl AuditedStream {
 
     fn status(&self, id: u32, now: u64) -> StreamStatus {
         let mut status = StreamStatus::new(id, &self.config, &self.state, &self.continuity);
+        status.excess = self.functions.policer.excess;
         status.silent = self.state.is_silent(now);
         status.silence += u64::from(status.silent);
         status.problems.extend(self.truncation.describe("their time or their number"));

@@ -43,7 +43,7 @@ impl Timeline {
         }
         let interval = self.intervals.entry((time - self.start) >> self.shift).or_default();
         match judgement.verdict {
-            Verdict::Untimed => {}
+            Verdict::Untimed | Verdict::Excess => {}
             Verdict::Passed => interval.passed.add(judgement.age),
             _ => interval.failed.add(judgement.age),
         }

@@ -13,7 +13,7 @@ use super::{findings::Printer, print};
 use crate::{
     audit,
     capture::{self, Clocks, Outcome, Spool},
-    config::{Config, PortConfig, port, units},
+    config::{Config, PortConfig, port, prp, units},
     kernel,
     learn::{Learned, Learner},
 };
@@ -121,8 +121,18 @@ impl Audit {
 
     fn port(&self, config: &Config) -> Result<PortConfig> {
         let number = port::number(&self.in_port).ok();
-        let mut ports = port::merge(Vec::new(), &config.ports)?.into_iter();
-        let configured = ports.find(|port| port.name == self.in_port || port.number == number);
+        let mut config = Config { streams: Vec::new(), ..config.clone() };
+        config.add_ports(Vec::new())?;
+        // Frames on either interface of a PRP port arrive at that port.
+        let as_seen = |port: PortConfig| match prp::membership(&config.prp, port.number?) {
+            None => Some((port.name.clone(), port)),
+            Some((prp, _)) => Some((prp.name.clone(), PortConfig { number: prp.number, ..port })),
+        };
+        let mut ports = config.ports.iter().cloned().filter_map(as_seen);
+        let is_named = |(name, port): &(String, PortConfig)| {
+            [name, &port.name].contains(&&self.in_port) || port.number == number
+        };
+        let configured = ports.find(is_named).map(|(_, port)| port);
         let bare = number.map(|_| PortConfig { number, ..PortConfig::default() });
         configured
             .or(bare)

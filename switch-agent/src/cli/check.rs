@@ -4,7 +4,10 @@ use std::path::Path;
 
 use anyhow::Result;
 use notation::text::printable;
-use switch_common::guard::{UNTAGGED, Windows};
+use switch_common::{
+    guard::{Contract, UNTAGGED, Windows},
+    maps::Functions,
+};
 
 use super::{print, print_table};
 use crate::config::{
@@ -21,7 +24,7 @@ pub fn execute(file: &Path) -> Result<()> {
     let config = Config::load(file)?;
     print(format_args!(
         "valid: {}, {}, {}",
-        counted(config.ports.len(), "port"),
+        counted(config.ports.len() - config.prp.len(), "port"),
         counted(config.streams.len(), "stream"),
         counted(config.controllers.len(), "controller")
     ))?;
@@ -48,8 +51,24 @@ pub fn execute(file: &Path) -> Result<()> {
         }),
     )?;
     print_table(
+        ["PRP PORT", "LAN A", "LAN B"],
+        config.prp.iter().map(|prp| {
+            let [lan_a, lan_b] = prp.interfaces.clone();
+            [prp.name.clone(), lan_a, lan_b]
+        }),
+    )?;
+    print_table(
         ["STREAM", "PRIORITY", "HARD", "IDLE", "SKEW", "SILENCE", "RELEASE", "ACTION"],
         config.streams.iter().map(row),
+    )?;
+    let policed =
+        config.streams.iter().filter(|stream| stream.guard.functions & Functions::POLICING != 0);
+    print_table(
+        ["POLICED", "RATE", "BURST"],
+        policed.map(|StreamConfig { name, functions, .. }| {
+            let Contract { bits_per_second, burst, .. } = functions.contract;
+            [name.clone(), show_rate(bits_per_second), format!("{burst} bytes")]
+        }),
     )?;
     config.streams.iter().try_for_each(|StreamConfig { definition, .. }| {
         let lines: Vec<_> = definition.lines().map(printable).collect();

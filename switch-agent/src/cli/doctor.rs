@@ -7,7 +7,7 @@ use clap::Args;
 
 use super::print;
 use crate::{
-    config::{Config, Hook, PortConfig, port},
+    config::{Config, Hook, PortConfig},
     doctor::{self, Finding, Level},
 };
 
@@ -30,7 +30,7 @@ pub struct Doctor {
 impl Doctor {
     pub fn execute(self) -> Result<()> {
         let mut config = self.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
-        config.ports = port::merge(self.ports, &config.ports)?;
+        config.add_ports(self.ports)?;
         config.ports.iter_mut().for_each(|port| port.hook = self.hook.or(port.hook));
         config.hook = self.hook.unwrap_or(config.hook);
         let findings = doctor::examine(&config)?;

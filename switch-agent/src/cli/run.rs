@@ -10,7 +10,7 @@ use crate::{
     agent,
     config::{
         Config, Endpoint, FailMode, Hook, Listener, LossForm, PortConfig, Target, TlsConfig,
-        http_address, port, units,
+        http_address, units,
     },
 };
 
@@ -85,7 +85,9 @@ impl Run {
         )
     }
 
-    fn added_to(self, file: Config) -> Result<Config> {
+    fn added_to(self, mut file: Config) -> Result<Config> {
+        file.add_ports(self.ports)?;
+        file.ports.iter_mut().for_each(|port| port.hook = self.hook.or(port.hook));
         Ok(Config {
             name: self.which.name.unwrap_or(file.name),
             run_dir: self.which.run_dir.unwrap_or(file.run_dir),
@@ -103,10 +105,6 @@ impl Run {
                 certificate: self.certificate.or(file.tls.certificate),
                 ca_cert: self.ca_cert.or(file.tls.ca_cert),
             },
-            ports: port::merge(self.ports, &file.ports)?
-                .into_iter()
-                .map(|port| PortConfig { hook: self.hook.or(port.hook), ..port })
-                .collect(),
             ..file
         })
     }

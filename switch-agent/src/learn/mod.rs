@@ -88,7 +88,7 @@ impl Learner<'_> {
             let mut statuses = audit.finish(Vec::new()).streams.into_iter();
             let mut has_changed = false;
             drafts.retain_mut(|draft| {
-                let status = statuses.next().filter(|status| status.verdicts() != [0; 5]);
+                let status = statuses.next().filter(|status| status.verdicts() != [0; 6]);
                 has_changed |=
                     status.as_ref().is_some_and(|status| draft.revise(status, &self.clocks));
                 status.is_some()

@@ -77,3 +77,30 @@ fn losses_during_a_restart_wait_for_each_controller() {
     let second = rig.switch.handle_connected(Peer::Controller(1));
     assert_eq!(counts(rig.ask(second, Message::Hello(Hello::OURS)).unwrap()), [5]);
 }
+
+/// Sets one of the three totals of a stream that is sent twice, and wakes the agent.
+fn count_copies(rig: &mut Rig, copies: u64, total: u64) {
+    let mut loss = Loss { quiet_at: 0, ..late(total) };
+    loss.key.verdict |= copies;
+    rig.datapath.maps().losses.insert(loss.key, loss);
+    rig.switch.handle_loss(&loss);
+}
+
+#[test]
+fn a_frame_that_is_sent_twice_is_reported_only_once_no_copy_can_pass() {
+    let mut rig = with_stream();
+    count_copies(&mut rig, LossKey::FIRST_COPY, 10);
+    count_copies(&mut rig, LossKey::BOTH_COPIES, 2);
+    assert_eq!(counts(rig.read(rig.first)), [2]);
+    rig.advance_ms(350);
+    count_copies(&mut rig, LossKey::REPLACED, 5);
+    assert_eq!(rig.read(rig.first), []);
+    rig.advance_ms(50);
+    assert_eq!(counts(rig.read(rig.first)), [3], "those whose second copy never came");
+
+    let mut rig = rig.restart();
+    count_copies(&mut rig, LossKey::FIRST_COPY, 11);
+    count_copies(&mut rig, LossKey::REPLACED, 6);
+    rig.advance_ms(1000);
+    assert_eq!(counts(rig.read(rig.first)), [0; 0]);
+}

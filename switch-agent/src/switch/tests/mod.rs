@@ -6,6 +6,7 @@ mod groups;
 mod losses;
 mod meters;
 mod ports;
+mod prp;
 mod restarts;
 mod rig;
 mod roles;

@@ -108,12 +108,16 @@ impl Rig {
         )
     }
 
-    /// Its ifindex is 100 more than its number.
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    /// Its ifindex is 100 more than the last byte of its number.
     pub fn add_port(&mut self, number: u32) {
         let spec = PortSpec {
             number,
             name: format!("eth{number}"),
-            ifindex: 100 + number,
+            ifindex: 100 + number % 256,
             hook: Hook::Tc,
             is_virtual: true,
             bits_per_second: None,

@@ -1,5 +1,7 @@
 //! What `tidegate show --json` and `tidegate events --json` print. Scripts rely on these names.
 
+mod redundancy;
+
 use std::{
     collections::BTreeMap,
     time::{SystemTime, UNIX_EPOCH},
@@ -10,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use switch_common::guard::{Continuity, DELAY_BOUNDS, Delays, Protocol, StreamState};
 
+pub use self::redundancy::*;
 use crate::{
     clock_trouble,
     config::{FailMode, Hook, LossForm, StreamConfig, port::Ptp},
@@ -36,6 +39,8 @@ pub struct Status {
     pub ports: Vec<PortStatus>,
     #[serde(default)]
     pub missing_ports: Vec<MissingPort>,
+    #[serde(default)]
+    pub prp: Vec<PrpStatus>,
     pub controllers: Vec<ControllerStatus>,
     pub streams: Vec<StreamStatus>,
     pub counters: Counters,
@@ -46,6 +51,12 @@ fn unchecked() -> Vec<String> {
 }
 
 impl Status {
+    /// Every port, and every interface of a PRP port.
+    pub fn ports_and_members(&self) -> impl Iterator<Item = &PortStatus> {
+        let members = self.prp.iter().flat_map(PrpStatus::lans).flat_map(|lan| &lan.port);
+        self.ports.iter().chain(members)
+    }
+
     /// Of every port, missing or not, after its name.
     pub fn port_conditions(&self) -> impl Iterator<Item = (&str, &PortCondition)> {
         let missing = self.missing_ports.iter().map(|port| (&*port.name, &port.condition));
@@ -143,6 +154,8 @@ pub struct StreamStatus {
     pub hard: u64,
     pub idle: u64,
     pub untimed: u64,
+    #[serde(default)]
+    pub excess: u64,
     pub silence: u64,
     pub missing: u64,
     /// Unlike `missing`, this never falls when a frame turns up after all.
@@ -164,6 +177,8 @@ pub struct StreamStatus {
     /// `None` until a frame has had a time.
     pub histogram: Option<Histogram>,
     pub clock_trouble: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub frer: Option<FrerStatus>,
 }
 
 /// How long after their send time the frames arrived.
@@ -192,7 +207,9 @@ impl StreamStatus {
         state: &StreamState,
         continuity: &Continuity,
     ) -> Self {
-        let [passed, early, hard, idle, untimed] = state.verdicts;
+        // A verdict that is being replaced on another CPU can be below zero for a moment.
+        let [passed, early, hard, idle, untimed] =
+            state.verdicts.map(|count| (count as i64).max(0) as u64);
         Self {
             name: config.name.clone(),
             id,
@@ -201,6 +218,7 @@ impl StreamStatus {
             hard,
             idle,
             untimed,
+            excess: 0,
             silence: state.outages,
             missing: state.sequence.missing,
             missing_reported: state.sequence.missing,
@@ -211,12 +229,17 @@ impl StreamStatus {
             silent: false,
             histogram: Histogram::new(&state.delays),
             clock_trouble: clock_trouble::diagnose(&config.guard, &state.failing),
+            frer: None,
         }
     }
 
     /// In the order of [`Verdict`](switch_common::guard::Verdict).
-    pub fn verdicts(&self) -> [u64; 5] {
-        [self.passed, self.early, self.hard, self.idle, self.untimed]
+    pub fn verdicts(&self) -> [u64; 6] {
+        [self.passed, self.early, self.hard, self.idle, self.untimed, self.excess]
+    }
+
+    pub fn recovery(&self) -> Option<&RecoveryStatus> {
+        if let Some(FrerStatus::Recover(recovery)) = &self.frer { Some(recovery) } else { None }
     }
 }
 
@@ -301,6 +324,8 @@ pub struct Counters {
     pub echoes_answered: u64,
     #[serde(default)]
     pub echoes_ignored: u64,
+    #[serde(default)]
+    pub unsegmented: u64,
 }
 
 impl Counters {

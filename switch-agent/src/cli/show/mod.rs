@@ -1,5 +1,7 @@
 //! `tidegate show` and `tidegate events`.
 
+mod redundancy;
+
 use anyhow::Result;
 use openflow::port;
 
@@ -27,7 +29,7 @@ pub fn status(paths: &Paths, json: bool) -> Result<()> {
     print_problems(&status)?;
     print_table(
         ["PORT", "NAME", "HOOK", "LINK", "SPEED", "RX", "RX DROPPED", "TX", "TX DROPPED"],
-        status.ports.iter().map(|port| {
+        status.ports_and_members().map(|port| {
             [
                 port::Name(port.number).to_string(),
                 port.name.clone(),
@@ -41,7 +43,8 @@ pub fn status(paths: &Paths, json: bool) -> Result<()> {
             ]
         }),
     )?;
-    print_liveness(&status.ports)?;
+    print_liveness(&status)?;
+    redundancy::print_prp(&status.prp)?;
     print_table(
         ["CONTROLLER", "STATE", "LOSS REPORTS"],
         status.controllers.iter().map(|controller| {
@@ -67,7 +70,7 @@ fn link_state(port: &PortStatus) -> &'static str {
     }
 }
 
-fn print_liveness(ports: &[PortStatus]) -> Result<()> {
+fn print_liveness(status: &Status) -> Result<()> {
     let row = |port: &PortStatus| {
         let session = port.liveness.as_ref()?;
         Some([
@@ -85,7 +88,7 @@ fn print_liveness(ports: &[PortStatus]) -> Result<()> {
     };
     print_table(
         ["LIVENESS", "STATE", "EVERY", "SET BY", "SENT", "MISSED", "FAILURES"],
-        ports.iter().filter_map(row),
+        status.ports_and_members().filter_map(row),
     )
 }
 
@@ -112,7 +115,7 @@ pub fn print_streams(streams: &[StreamStatus]) -> Result<()> {
     print_table(
         ["STREAM", "PASSED", "EARLY", "HARD", "IDLE", "UNTIMED", "MISSING", "SILENCE"],
         streams.iter().map(|stream| {
-            let [passed, early, hard, idle, untimed] =
+            let [passed, early, hard, idle, untimed, _] =
                 stream.verdicts().map(|count| count.to_string());
             let silence = format!("{}{}", stream.silence, if stream.silent { ", now" } else { "" });
             [
@@ -131,6 +134,12 @@ pub fn print_streams(streams: &[StreamStatus]) -> Result<()> {
             ]
         }),
     )?;
+    let policed = streams.iter().filter(|stream| stream.excess != 0);
+    print_table(
+        ["STREAM", "EXCESS"],
+        policed.map(|stream| [stream.name.clone(), stream.excess.to_string()]),
+    )?;
+    redundancy::print_frer(streams)?;
     for stream in streams {
         for problem in &stream.problems {
             print(format_args!("{}: {problem}", stream.name))?;

@@ -1,5 +1,7 @@
 //! The switch's status, for Prometheus.
 
+mod redundancy;
+
 use std::fmt;
 
 use prometheus_client::{
@@ -72,8 +74,11 @@ impl Collector for Status {
         let counters = counters.iter().map(|(name, count)| (vec![("event", &**name)], *count));
         family(encoder, Counter, ("events", "The counters of `tidegate show`."), counters)?;
         encode_health(encoder, self)?;
-        encode_ports(encoder, &self.ports)?;
-        encode_liveness(encoder, &self.ports)?;
+        let ports: Vec<_> = self.ports_and_members().collect();
+        encode_ports(encoder, &ports)?;
+        encode_liveness(encoder, &ports)?;
+        redundancy::encode_prp(encoder, &self.prp)?;
+        redundancy::encode_frer(encoder, &self.streams)?;
         encode_streams(encoder, &self.streams)?;
         encode_delays(encoder, &self.streams)
     }
@@ -99,7 +104,7 @@ fn encode_health(encoder: &mut DescriptorEncoder<'_>, status: &Status) -> fmt::R
     family(encoder, Counter, ("port_repairs", "What was put back on the port."), repairs)
 }
 
-fn encode_ports(encoder: &mut DescriptorEncoder<'_>, ports: &[PortStatus]) -> fmt::Result {
+fn encode_ports(encoder: &mut DescriptorEncoder<'_>, ports: &[&PortStatus]) -> fmt::Result {
     let up = ports.iter().map(|port| (vec![("port", &*port.name)], port.up.into()));
     family(
         encoder,
@@ -125,7 +130,7 @@ fn encode_ports(encoder: &mut DescriptorEncoder<'_>, ports: &[PortStatus]) -> fm
     both_ways(("port_dropped", "Frames dropped."), |port| [port.rx_dropped, port.tx_dropped])
 }
 
-fn encode_liveness(encoder: &mut DescriptorEncoder<'_>, ports: &[PortStatus]) -> fmt::Result {
+fn encode_liveness(encoder: &mut DescriptorEncoder<'_>, ports: &[&PortStatus]) -> fmt::Result {
     use MetricType::{Counter, Gauge};
     let live =
         ports.iter().filter_map(|port| Some((vec![("port", &*port.name)], port.live?.into())));
@@ -153,7 +158,7 @@ fn encode_streams(encoder: &mut DescriptorEncoder<'_>, streams: &[StreamStatus])
         let labels = (0..).map(|verdict| {
             vec![("stream", &*stream.name), ("verdict", Verdict::from(verdict).name())]
         });
-        labels.take(Verdict::COUNT).zip(stream.verdicts())
+        stream.verdicts().into_iter().zip(labels).map(|(count, labels)| (labels, count))
     });
     family(encoder, Counter, ("stream_frames", "Frames by verdict."), verdicts)?;
     let mut each = |kind, about, value: fn(&StreamStatus) -> u64| {
