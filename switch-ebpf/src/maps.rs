@@ -79,7 +79,7 @@ static STREAMS: SparseMap<u32, StoredStream, STREAM_IDS> = HashMap::new();
 #[btf_map]
 static STREAM_STATES: SparseMap<u32, StreamState, STREAM_IDS> = HashMap::new();
 #[btf_map]
-static CONTINUITIES: SparseMap<u32, Continuity, STREAM_IDS> = HashMap::new();
+static CONTINUITY: SparseMap<u32, Continuity, STREAM_IDS> = HashMap::new();
 #[btf_map]
 static WATCHDOGS: Array<Watchdog, STREAM_IDS, { BPF_F_MMAPABLE as usize }> = Array::new();
 /// Wakes the agent to look at the watchdogs.
@@ -176,7 +176,7 @@ shared_lookups! {
     fdb_entry(key: &FdbKey) -> FdbEntry = FDB;
     stream_state(id: u32) -> StreamState = STREAM_STATES;
     /// The lock of the stream's state guards this too.
-    continuity(id: u32) -> Continuity = CONTINUITIES;
+    continuity(id: u32) -> Continuity = CONTINUITY;
     watchdog(id: u32) -> Watchdog = WATCHDOGS;
     loss(key: &LossKey) -> Loss = LOSSES;
     policer(id: u32) -> Policer = POLICERS;

@@ -103,7 +103,7 @@ fn a_data_plane_without_the_later_maps_is_adopted_with_its_counts() {
     (0..3).for_each(|sequence| rig.expect_path(&arm_frame(tai_ns(), sequence), &[2]));
     rig.switch.kill();
     let state = fs::read(rig.switch.state_file()).unwrap();
-    let older = rename_in_records(&state, b"CONTINUITIES", b"NO_SUCH_NAME");
+    let older = rename_in_records(&state, b"CONTINUITY", b"OTHER_NAME");
     assert_ne!(older, state);
     fs::write(rig.switch.state_file(), older).unwrap();
 

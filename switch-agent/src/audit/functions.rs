@@ -17,6 +17,8 @@ pub struct FunctionStates {
     /// It is large, and few streams have one.
     recovery: Option<Box<Recovery>>,
     pub policer: Policer,
+    /// Whether the latest frame came by a slower path, after later ones.
+    pub is_overtaken: bool,
 }
 
 impl FunctionStates {
@@ -25,6 +27,7 @@ impl FunctionStates {
         Self {
             recovery: recovers.then(|| Box::new(Recovery::zeroed())),
             policer: Policer::zeroed(),
+            is_overtaken: false,
         }
     }
 
@@ -41,6 +44,7 @@ impl FunctionStates {
         let judgement = &mut arrival.judgement;
         let is_dropped = stream.guard.drops(judgement.verdict)
             && !stream.guard.excuses(judgement, state.failing);
+        self.is_overtaken = false;
         let mut len = packet.frame_len();
         let mut reception = Reception::new(arrival.time, 0, judgement.verdict, is_dropped);
         if let Some(recovery) = &mut self.recovery
@@ -53,6 +57,7 @@ impl FunctionStates {
                 &Path { port: 1, vlan: 0 },
                 &mut reception,
             );
+            self.is_overtaken = reception.is_overtaken;
             if !reception.passes() {
                 return reception.outcome == Outcome::First;
             }

@@ -256,7 +256,11 @@ impl AuditedStream {
     #[inline]
     fn record(&mut self, frame: &Captured<'_>, arrival: &Arrival, has_chart: bool) {
         let missing = self.state.sequence.missing;
-        self.state.record_with(&self.config.guard, arrival, &mut self.continuity);
+        if self.functions.is_overtaken {
+            self.state.record_overtaken(&self.config.guard, arrival, &mut self.continuity);
+        } else {
+            self.state.record_with(&self.config.guard, arrival, &mut self.continuity);
+        }
         self.last_frame = frame.number;
         if has_chart {
             let judgement = &arrival.judgement;

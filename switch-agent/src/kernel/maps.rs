@@ -91,7 +91,7 @@ impl Maps {
             },
             streams: take(&mut ebpf, "STREAMS")?,
             stream_states: take(&mut ebpf, "STREAM_STATES")?,
-            continuities: take(&mut ebpf, "CONTINUITIES")?,
+            continuities: take(&mut ebpf, "CONTINUITY")?,
             watchdogs: Watchdogs::map(&ebpf)?,
             losses: take(&mut ebpf, "LOSSES")?,
             redundancy: Redundancy::new(&mut ebpf)?,

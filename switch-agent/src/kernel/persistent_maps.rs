@@ -23,7 +23,7 @@ const NAMES: [(&str, &str); 7] = [
 ];
 /// The first programs had none of these. A data plane that lacks one gets it empty.
 const LATER_NAMES: [&str; 8] = [
-    "CONTINUITIES",
+    "CONTINUITY",
     "POLICERS",
     "GENERATORS",
     "RECOVERIES",

@@ -19,11 +19,11 @@ const _: () = assert!(
     size_of::<maps::Counter>() == 24
         && maps::PAGE_LEN == 32_768
         && size_of::<StreamState>() == 408
-        && size_of::<Continuity>() == 280
+        && size_of::<Continuity>() == 288
         && size_of::<Policer>() == 32
         && size_of::<Generator>() == 16
-        && size_of::<frer::Recovery>() == 3952
-        && size_of::<prp::Node>() == 14_656
+        && size_of::<frer::Recovery>() == 3968
+        && size_of::<prp::Node>() == 14_672
         && size_of::<prp::Alias>() == 16
         && size_of::<prp::PortCounts>() == 128
         && size_of::<maps::Loss>() == 184

@@ -345,7 +345,7 @@ impl Switch {
     /// Reports the silences and gaps that are due. Returns whether there were any, and when to
     /// look again.
     pub fn check_watchdogs(&mut self) -> (bool, Option<Time>) {
-        let (reports, next) = self.streams.check_watchdogs(&mut self.arena);
+        let (reports, next) = self.streams.check_watchdogs(&mut self.arena, &self.ports);
         reports.iter().for_each(|report| self.publish(report));
         (!reports.is_empty(), next)
     }

@@ -21,6 +21,8 @@ pub struct Continuity {
     pub missing_after_unsized: u64,
     /// How many frames were not checked for gaps, since several publishers fed the stream.
     pub unchecked: u64,
+    /// How many gaps were filled from a slower path, long after the frames around them.
+    pub filled_late: u64,
     pub(super) rate: RateEstimator,
     pub(super) send_clock: SendClock,
     pub(super) publishers: Publishers,

@@ -74,6 +74,18 @@ impl StreamState {
         self.record_in_steps::<NoBarrier>(stream, arrival, continuity, &mut Scratch::default())
     }
 
+    /// The same for a frame that [was overtaken](crate::redundancy::Reception::is_overtaken).
+    pub fn record_overtaken(
+        &mut self,
+        stream: &Stream,
+        arrival: &Arrival,
+        continuity: &mut Continuity,
+    ) -> StreamEvents {
+        let mut scratch = Scratch::default();
+        scratch.is_overtaken = true;
+        self.record_in_steps::<NoBarrier>(stream, arrival, continuity, &mut scratch)
+    }
+
     /// The same for a stream that has no [use](Stream::needs_continuity) for a [`Continuity`].
     #[inline(always)]
     pub fn record_verdict<B: Barrier>(

@@ -30,6 +30,8 @@ pub struct Scratch {
     explanation: Explanation,
     /// Zero while it is yet to be learned.
     step: u32,
+    /// Whether elimination has shown that the frame is a new one, which later frames have overtaken.
+    pub is_overtaken: bool,
     /// Whether the stream was silent until the frame came.
     pub(super) ends_silence: bool,
     /// For the frame's [`StreamEvents`](super::StreamEvents).
@@ -71,6 +73,10 @@ impl SequenceTracker<'_> {
     pub fn track<B: Barrier>(&mut self, is_first: bool) {
         let stream = self.stream;
         let arrival = self.arrival;
+        if self.scratch.is_overtaken && !is_first && self.fill_from_slower_path() {
+            return;
+        }
+        self.expose::<B>();
         self.scratch.previous =
             core::mem::replace(&mut self.sequence.previous, arrival.reading.sequence);
         if is_first {
@@ -113,6 +119,26 @@ impl SequenceTracker<'_> {
         } else if self.sequence.newest == self.number() {
             self.continuity.rate.resume(time);
         }
+    }
+
+    /// A frame that one path has lost may come by the other any number of frames later. Tells whether
+    /// this is one, and so no sign of a restart or of another publisher.
+    #[inline(always)]
+    fn fill_from_slower_path(&mut self) -> bool {
+        let step = match self.arrival.reading.step {
+            0 => self.sequence.learned_step,
+            step => step,
+        };
+        let ahead = distance(self.stream, step, self.sequence.newest, self.number());
+        // What lies before the stream's first frame was never missed.
+        let is_far_gap = ahead <= -REORDER_WINDOW && ahead.unsigned_abs() < self.sequence.position;
+        if self.sequence.has_hole(ahead) {
+            self.sequence.fill_hole(ahead);
+        } else if is_far_gap && self.sequence.missing != 0 {
+            self.sequence.missing -= 1;
+            self.continuity.filled_late += 1;
+        }
+        ahead < 0
     }
 
     /// Whether this is the usual frame: the next number, from the same publisher, at a known rate

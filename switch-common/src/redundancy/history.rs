@@ -81,6 +81,9 @@ pub struct History {
     /// The position of the latest frame, and when its first copy came.
     pub(super) latest: u64,
     pub(super) latest_at: u64,
+    /// The highest position, and when it came. After `EntryForgetTime` any other replaces it.
+    highest: u64,
+    highest_at: u64,
     /// `latest` is noted once in each `EntryForgetTime`. The note before is `settled`.
     noted: u64,
     noted_at: u64,
@@ -127,6 +130,8 @@ impl History {
         if reception.outcome == Outcome::First {
             block.time = ticks(reception.time);
             self.add_frame(reception);
+            B::expose(self);
+            self.note_order(reception);
         } else if reception.outcome == Outcome::Duplicate {
             self.duplicates += u64::from(!reception.is_dropped);
         }
@@ -163,6 +168,16 @@ impl History {
         self.latest = reception.position;
         self.latest_at = reception.time;
         self.frames += 1;
+    }
+
+    #[inline(always)]
+    fn note_order(&mut self, reception: &mut Reception) {
+        reception.is_overtaken = (reception.position.wrapping_sub(self.highest) as i64) < 0
+            && reception.time <= self.highest_at + ENTRY_FORGET_TIME_NS;
+        if !reception.is_overtaken {
+            self.highest = reception.position;
+            self.highest_at = reception.time;
+        }
     }
 
     /// A position whose frame came longer than `EntryForgetTime` ago, and at most twice that.

@@ -60,6 +60,8 @@ pub struct Reception {
     pub outcome: Outcome,
     /// The [`Verdict`] of the copy that failed, as with `failed_path`.
     pub failed_verdict: u8,
+    /// Whether it is the first copy of its frame, and later frames have come before it.
+    pub is_overtaken: bool,
 }
 
 impl Reception {
@@ -75,6 +77,7 @@ impl Reception {
             is_dropped,
             outcome: Outcome::First,
             failed_verdict: 0,
+            is_overtaken: false,
         }
     }
 

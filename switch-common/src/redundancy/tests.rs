@@ -12,7 +12,11 @@ use super::{
     prp::{Node, Supervision},
     *,
 };
-use crate::{avalanche, packet::Packet};
+use crate::{
+    avalanche,
+    guard::{Arrival, Continuity, Judgement, Reading, Stream, StreamState},
+    packet::Packet,
+};
 
 const MS: u64 = 1_000_000;
 const START: u64 = 5000 * MS;
@@ -111,6 +115,43 @@ fn a_copy_that_is_on_its_way_is_never_counted_missing_and_a_lost_one_is_within_a
             1805.. => assert_eq!(missing, 1, "at {frame}"),
             _ => assert!(missing <= 1),
         }
+    }
+}
+
+#[test]
+fn a_stream_misses_only_the_frames_that_no_path_brings_however_far_one_lags() {
+    for seed in 0..8 {
+        let mut node = Node::zeroed();
+        let mut state = StreamState::zeroed();
+        let mut continuity = Continuity::zeroed();
+        let mut frames = Vec::new();
+        for (time, frame, path, verdict) in schedule(seed, 5000) {
+            let reception = on_lan(&mut node, path, copy(time, frame, verdict));
+            if reception.outcome != First {
+                continue;
+            }
+            frames.push(frame);
+            let arrival = Arrival {
+                time: reception.time,
+                port: 1,
+                bucket: 0,
+                reading: Reading {
+                    sequence: frame,
+                    has_sequence: true,
+                    step: 1,
+                    ..Reading::default()
+                },
+                judgement: Judgement { verdict, lateness: 0, age: 0 },
+            };
+            let record = if reception.is_overtaken {
+                StreamState::record_overtaken
+            } else {
+                StreamState::record_with
+            };
+            record(&mut state, &Stream::zeroed(), &arrival, &mut continuity);
+        }
+        let lost = frames.iter().max().unwrap() + 1 - frames.len() as u64;
+        assert_eq!((state.sequence.missing, continuity.unchecked), (lost, 0), "{seed}");
     }
 }
 

@@ -61,7 +61,9 @@ fn count(hook: Tc, context: &mut Context) {
     expose(context);
     match context.redundancy.reception.outcome {
         Outcome::First => {
+            context.guard.scratch.is_overtaken = context.redundancy.reception.is_overtaken;
             guard::account(context);
+            context.guard.scratch.is_overtaken = false;
             if context.guard.is_dropped && context.settings.save_dropped != 0 {
                 guard::save_dropped(hook, context);
             }

@@ -19,6 +19,7 @@ pub fn eliminate(context: &mut Context) {
     let reception = &mut context.redundancy.reception;
     reception.time = context.ingress.coarse_time;
     reception.outcome = Outcome::First;
+    reception.is_overtaken = false;
     reception.is_dropped = context.guard.is_dropped;
     reception.verdict = match context.guard.subject {
         Subject::Stream => context.guard.findings[0].arrival.judgement.verdict,

@@ -6,13 +6,26 @@
 use std::time::Duration;
 
 use openflow::tidegate::LossReason;
-use switch_common::{guard::StreamState, maps::Watchdog};
+use switch_common::{guard::StreamState, maps::Watchdog, redundancy::ENTRY_FORGET_TIME_NS};
 
 use super::latent_errors::LatentErrorDetector;
 use crate::{datapath::Time, state};
 
 /// How long a frame that is out of order gets to fill its gap, before that is reported.
 const REORDER_TIMEOUT: Duration = Duration::from_millis(50);
+
+/// The same for a stream that is sent twice, where the frame may come by the slower path.
+const SECOND_COPY_TIMEOUT: Duration = Duration::from_nanos(ENTRY_FORGET_TIME_NS);
+
+/// The gaps that were open at one time.
+#[derive(Clone, Copy, Debug)]
+struct PendingGaps {
+    /// They lie up to this position in the sequence, and are final at `due`.
+    position: u64,
+    due: Time,
+    /// The missing frames then, and those that had been filled late.
+    ever_missing: u64,
+}
 
 /// Something to report.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,8 +49,7 @@ pub struct Monitor {
     pub missing: u64,
     /// How many of those the kernel no longer counts, since they have turned up or never were.
     retracted: u64,
-    /// A position in the sequence, and when the gaps up to it are final.
-    pending_gap: Option<(u64, Time)>,
+    pending_gap: Option<PendingGaps>,
     pub clock_trouble_logged: bool,
     pub shared_logged: bool,
     pub latent_errors: LatentErrorDetector,
@@ -70,7 +82,7 @@ impl Monitor {
         let times = [
             changed.then_some(Time::ZERO),
             is_open.then(|| Time::from_nanos(watchdog.deadline.saturating_add(1))),
-            self.pending_gap.map(|(_, time)| time),
+            self.pending_gap.map(|gaps| gaps.due),
         ];
         times.into_iter().flatten().min()
     }
@@ -84,12 +96,14 @@ impl Monitor {
         self.missed.is_some()
     }
 
-    /// `state` has to be read after `watchdog`, and after `now`.
+    /// `state` has to be read after `watchdog`, and after `now`. A stream that is sent twice has
+    /// `filled_late`, which is its [`Continuity`](switch_common::guard::Continuity)'s.
     pub fn examine(
         &mut self,
         watchdog: &Watchdog,
         state: &StreamState,
         watches_silence: bool,
+        filled_late: Option<u64>,
         now: Time,
     ) -> Vec<Event> {
         self.changes_seen = watchdog.news;
@@ -117,13 +131,21 @@ impl Monitor {
         }
 
         self.retracted = self.retracted.max(self.missing.saturating_sub(state.sequence.missing));
-        if let Some((position, _)) = self.pending_gap.take_if(|(_, time)| *time <= now) {
-            let more = state.sequence.missing_up_to(position).saturating_sub(self.accounted_for());
+        if let Some(gaps) = self.pending_gap.take_if(|gaps| gaps.due <= now) {
+            // Later gaps may be waiting for the slower path too, beyond what the holes can tell.
+            let at_most =
+                filled_late.map_or(u64::MAX, |filled| gaps.ever_missing.saturating_sub(filled));
+            let missing = state.sequence.missing_up_to(gaps.position).min(at_most);
+            let more = missing.saturating_sub(self.accounted_for());
             note(LossReason::Missing, more, 0);
             self.missing += more;
         }
         if state.sequence.missing > self.accounted_for() {
-            self.pending_gap.get_or_insert((state.sequence.position, now + REORDER_TIMEOUT));
+            self.pending_gap.get_or_insert(PendingGaps {
+                position: state.sequence.position,
+                due: now + filled_late.map_or(REORDER_TIMEOUT, |_| SECOND_COPY_TIMEOUT),
+                ever_missing: state.sequence.missing + filled_late.unwrap_or(0),
+            });
         }
         events
     }
@@ -145,7 +167,8 @@ mod tests {
         let mut state = StreamState::zeroed();
         state.deadline = deadline;
         state.outages = outages;
-        let events = monitor.examine(&Watchdog::default(), &state, true, Time::from_nanos(now));
+        let events =
+            monitor.examine(&Watchdog::default(), &state, true, None, Time::from_nanos(now));
         events.iter().map(|event| (event.reason, event.count)).collect()
     }
 
@@ -155,9 +178,23 @@ mod tests {
         let mut state = StreamState::zeroed();
         let reported = [3, 3, 1, 2, 2].into_iter().zip(0..).flat_map(|(missing, second)| {
             state.sequence.missing = missing;
-            monitor.examine(&Watchdog::default(), &state, false, Time::from_secs(second))
+            monitor.examine(&Watchdog::default(), &state, false, None, Time::from_secs(second))
         });
         assert_eq!(reported.map(|event| event.count).collect::<Vec<_>>(), [3, 1]);
+    }
+
+    #[test]
+    fn gaps_that_the_slower_path_keeps_filling_are_not_reported() {
+        let mut monitor = Monitor::default();
+        let mut state = StreamState::zeroed();
+        // Five frames always wait for their second copies. In the end, two of those never come.
+        let steps = (0..20).map(|step| (5, 5 * step)).chain([(2, 98); 10]).zip(0..);
+        let reported = steps.flat_map(|((missing, filled), step)| {
+            state.sequence.missing = missing;
+            let now = Time::from_millis(100 * step);
+            monitor.examine(&Watchdog::default(), &state, false, Some(filled), now)
+        });
+        assert_eq!(reported.map(|event| event.count).collect::<Vec<_>>(), [2]);
     }
 
     #[test]

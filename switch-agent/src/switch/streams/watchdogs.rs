@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use openflow::tidegate::{LossFlags, LossReason, LossReport};
-use switch_common::guard::StreamState;
+use switch_common::{guard::StreamState, maps::Functions};
 use tracing::warn;
 
 use super::{Entry, Streams, functions, monitor::Event};
@@ -31,7 +31,11 @@ impl Streams {
     }
 
     /// Returns the reports of the silences and gaps that are due, and when to look again.
-    pub fn check_watchdogs(&mut self, arena: &mut Arena) -> (Vec<LossReport>, Option<Time>) {
+    pub fn check_watchdogs(
+        &mut self,
+        arena: &mut Arena,
+        ports: &Ports,
+    ) -> (Vec<LossReport>, Option<Time>) {
         let Arena { now, ref datapath, ref mut records, .. } = *arena;
         let mut reports = Vec::new();
         let mut next = None;
@@ -42,8 +46,12 @@ impl Streams {
             if due.is_some_and(|due| due <= now) {
                 let state = datapath.stream_state(id);
                 let before = entry.monitor.record(id);
-                let events = entry.monitor.examine(&watchdog, &state, watches_silence, now);
                 let continuity = datapath.continuity(id);
+                let is_sent_twice = entry.config.guard.functions & Functions::RECOVERY != 0
+                    || ports.member_numbers(state.port).is_some();
+                let filled_late = is_sent_twice.then_some(continuity.filled_late);
+                let events =
+                    entry.monitor.examine(&watchdog, &state, watches_silence, filled_late, now);
                 let reported = entry.monitor.accounted_for();
                 reports.extend(events.into_iter().map(|event| {
                     let mut report = report_of(id, entry, &state, event);
