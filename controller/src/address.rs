@@ -37,6 +37,10 @@ pub struct Port {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Mac(pub [u8; 6]);
 
+/// The id in a frame's outermost VLAN tag, or `None` if it has no tag.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct VlanTag(pub Option<u16>);
+
 /// That of a flow, an instance or a domain.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Name(Arc<str>);
@@ -55,6 +59,13 @@ impl Dpid {
 impl Mac {
     /// The controller's own, and so the gateway's in every domain.
     pub const OURS: Self = Self([0x02, 0x54, 0x47, 0, 0, 1]);
+
+    /// The source of loop probes. A controller that does not know it floods them like any broadcast.
+    pub const PROBER: Self = Self([0x02, 0x54, 0x47, 0, 0, 2]);
+
+    pub fn is_controllers(self) -> bool {
+        self == Self::OURS || self == Self::PROBER
+    }
 
     pub fn is_multicast(self) -> bool {
         self.0[0] & 1 == 1
@@ -85,6 +96,29 @@ impl From<Mac> for u128 {
     }
 }
 
+impl VlanTag {
+    /// With which a frame is sent on a VLAN.
+    pub fn of(vlan: u16) -> Self {
+        Self(Some(vlan).filter(|&id| id != 0))
+    }
+
+    /// All with which a frame is on a VLAN. A tag with id 0 carries only a priority, so its frame
+    /// belongs with the untagged ones (IEEE 802.1Q, 9.6).
+    pub fn all_of(vlan: u16) -> impl Iterator<Item = Self> {
+        (vlan == 0).then_some(Self(None)).into_iter().chain([Self(Some(vlan))])
+    }
+
+    /// Zero for untagged frames.
+    pub fn vlan(self) -> u16 {
+        self.0.unwrap_or(0)
+    }
+
+    /// The value of the `vlan_vid` field that matches it (OpenFlow 1.3.5, 7.2.3.8).
+    pub fn vlan_vid(self) -> u16 {
+        self.0.map_or(0, |id| id | openflow::VLAN_PRESENT)
+    }
+}
+
 impl Name {
     /// It leaves room for a prefix in the name of a switch's stream.
     const MAX_LEN: usize = 48;
@@ -109,6 +143,15 @@ impl fmt::Display for Port {
 impl fmt::Display for Mac {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         pnet::util::MacAddr::from(self.0).fmt(f)
+    }
+}
+
+impl fmt::Display for VlanTag {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            Some(id) => id.fmt(f),
+            None => f.write_str("untagged"),
+        }
     }
 }
 
@@ -149,6 +192,18 @@ impl FromStr for Mac {
     fn from_str(text: &str) -> Parsed<Self> {
         let bytes = stream_config::units::mac(text)?.to_be_bytes();
         Ok(Self(std::array::from_fn(|index| bytes[10 + index])))
+    }
+}
+
+impl FromStr for VlanTag {
+    type Err = String;
+
+    fn from_str(text: &str) -> Parsed<Self> {
+        match text.parse() {
+            Ok(id @ 0..4096) => Ok(Self(Some(id))),
+            _ if text == "untagged" => Ok(Self(None)),
+            _ => Err("write a VLAN id, or `untagged`".into()),
+        }
     }
 }
 

@@ -18,7 +18,7 @@ use stream_config::{
     selector::{IDENTITY_FIELDS, Selector},
 };
 
-use super::{Domain, Protection, duration, protection, socket_address};
+use super::{DeclaredHosts, Domain, Protection, duration, protection, socket_address};
 use crate::address::{Mac, Name, Port, split_port};
 
 /// Marks those of a switch's streams that are ours.
@@ -147,17 +147,27 @@ pub fn with_address(source: IpAddr, destination: IpAddr) -> Match {
 
 impl Declaration {
     pub fn parse(definition: &str, is_stream: bool) -> std::result::Result<Self, Fault> {
-        reader::document(definition, |root| Self::read(root, is_stream))
+        Self::parse_among(definition, is_stream, &DeclaredHosts::default())
     }
 
-    pub(super) fn read(value: &Value<'_>, is_stream: bool) -> Result<Self> {
+    /// Its ends may be names of `hosts`. The definition that is kept has their addresses instead, so
+    /// that it means the same to every instance.
+    pub fn parse_among(
+        definition: &str,
+        is_stream: bool,
+        hosts: &DeclaredHosts,
+    ) -> std::result::Result<Self, Fault> {
+        reader::document(definition, |root| Self::read(root, is_stream, hosts))
+    }
+
+    pub(super) fn read(value: &Value<'_>, is_stream: bool, hosts: &DeclaredHosts) -> Result<Self> {
         let stream_keys = [&GUARD_KEYS[..], &STREAM_KEYS].concat();
         let table =
             value.table(&[&FLOW_KEYS[..], if is_stream { &stream_keys } else { &[] }].concat())?;
         let name = table.require("name", "\"arm\"")?.parse(str::parse)?;
         let from = table.require("from", "\"10.0.0.1\"")?;
         let to = table.require("to", "\"10.0.0.2\"")?;
-        let ends: [End; 2] = [from.parse(str::parse)?, to.parse(str::parse)?];
+        let (ends, lines) = hosts.resolve_ends(&table, [&from, &to])?;
         if ends[0] == ends[1] {
             return Err(to.fault("it is the same as `from`"));
         }
@@ -170,7 +180,7 @@ impl Declaration {
             .unwrap_or_default();
         let fields =
             Self::fields(&table, selector, [(&from, &ends[0]), (&to, &ends[1])], &mut guard_match)?;
-        let definition = table.lines().join("\n") + "\n";
+        let definition = lines.join("\n") + "\n";
         if definition.len() > MAX_DEFINITION_LEN {
             return Err(value.fault(format!("its keys take at most {MAX_DEFINITION_LEN} bytes")));
         }

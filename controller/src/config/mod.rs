@@ -2,6 +2,8 @@
 
 mod declaration;
 mod domain;
+mod hosts;
+mod ports;
 #[cfg(test)]
 mod tests;
 
@@ -19,6 +21,8 @@ use serde::{Deserialize, Serialize};
 pub use self::{
     declaration::{Declaration, End, GUARD_PREFIX, Stream, with_address},
     domain::{Domain, Peer},
+    hosts::{DeclaredHost, DeclaredHosts},
+    ports::PortConfig,
 };
 use crate::address::Name;
 
@@ -81,8 +85,11 @@ pub struct Config {
     pub settle: Duration,
     /// From one port, in a second.
     pub packet_in_rate: u32,
-    /// A switch, one of its ports, and bit/s.
-    pub capacities: Vec<(String, u32, f64)>,
+    /// The most frames that are flooded for one host port in a second.
+    pub broadcast_rate: u32,
+    pub multicast_rate: u32,
+    pub ports: Vec<PortConfig>,
+    pub hosts: DeclaredHosts,
     pub flows: Vec<Declaration>,
     pub cluster: Cluster,
     pub domain: Option<Domain>,
@@ -117,7 +124,10 @@ impl Default for Config {
             probe: Duration::from_secs(1),
             settle: Duration::from_millis(500),
             packet_in_rate: 1000,
-            capacities: Vec::new(),
+            broadcast_rate: 5000,
+            multicast_rate: 100_000,
+            ports: Vec::new(),
+            hosts: DeclaredHosts::default(),
             flows: Vec::new(),
             cluster: Cluster {
                 etcd: Vec::new(),
@@ -201,6 +211,7 @@ impl Config {
             "routing",
             "discovery",
             "port",
+            "host",
             "flow",
             "stream",
             "cluster",
@@ -224,18 +235,8 @@ impl Config {
         table.read("routing", |value| config.read_routing(value))?;
         table.read("discovery", |value| config.read_discovery(value))?;
         table.read("cluster", |value| config.cluster.read(value))?;
-        for value in table.items("port") {
-            let port = value.table(&["at", "capacity"])?;
-            let at = |text: &str| {
-                crate::address::split_port(text).map(|(switch, number)| (switch.to_owned(), number))
-            };
-            let (switch, number) = port.require("at", "\"s1:2\"")?.parse(at)?;
-            config.capacities.push((
-                switch,
-                number,
-                port.require("capacity", "\"100Mbit\"")?.parse(units::rate)? as f64,
-            ));
-        }
+        config.ports = table.items("port").iter().map(PortConfig::read).collect::<Result<_>>()?;
+        config.hosts = DeclaredHosts::read(&table)?;
         config.read_flows(&table)?;
         Ok(config)
     }
@@ -262,20 +263,26 @@ impl Config {
     }
 
     fn read_discovery(&mut self, value: &Value<'_>) -> Result<()> {
-        let table = value.table(&["probe", "settle", "packet_in_rate"])?;
+        let table = value.table(&[
+            "probe",
+            "settle",
+            "packet_in_rate",
+            "broadcast_rate",
+            "multicast_rate",
+        ])?;
         set(&mut self.probe, table.parse("probe", period)?);
         set(&mut self.settle, table.parse("settle", period)?);
-        set(
-            &mut self.packet_in_rate,
-            table.read("packet_in_rate", |value| value.integer(10..=10_000_000))?,
-        );
+        let rate = |key| table.read(key, |value| value.integer(10..=10_000_000));
+        set(&mut self.packet_in_rate, rate("packet_in_rate")?);
+        set(&mut self.broadcast_rate, rate("broadcast_rate")?);
+        set(&mut self.multicast_rate, rate("multicast_rate")?);
         Ok(())
     }
 
     fn read_flows(&mut self, table: &Table<'_>) -> Result<()> {
         for (key, is_stream) in [("flow", false), ("stream", true)] {
             for value in table.items(key) {
-                let flow = Declaration::read(&value, is_stream)?;
+                let flow = Declaration::read(&value, is_stream, &self.hosts)?;
                 flow.check_domain(self.domain.as_ref()).map_err(|why| value.fault(why))?;
                 for other in &self.flows {
                     if other.name == flow.name {

@@ -87,3 +87,40 @@ fn a_stream_may_be_a_part_of_a_flow() {
     let flows = parse(&[flow, STREAM].concat()).unwrap().flows;
     assert!(flows[0].matched_bits() < flows[1].matched_bits());
 }
+
+const HOSTS: &str = "host = [
+    { name = 'a', mac = '02:00:00:00:00:01', ip = '10.0.0.1' },
+    { name = 'b', mac = '02:00:00:00:00:02', ip = '10.0.0.2', at = 's2:1' },
+    { name = 'c', at = 's3:1' },
+]\n";
+
+#[test]
+fn a_flow_that_names_hosts_is_kept_with_their_addresses() {
+    for (keys, ends) in [
+        ("from = 'a'\nto = 'b'", "02:00:00:00:00:01 02:00:00:00:00:02"),
+        ("from = 'a'\nto = 'b'\nmatch = { udp_dst = 1 }", "10.0.0.1 10.0.0.2"),
+        ("from = '10.0.0.9'\nto = 'b'", "10.0.0.9 10.0.0.2"),
+        ("from = 'c'\nto = 'b'", "s3:1 02:00:00:00:00:02"),
+    ] {
+        let text = format!("{HOSTS}[[flow]]\nname = 'f'\n{keys}");
+        let flow = &Config::parse(&text, Path::new("f")).unwrap().flows[0];
+        assert_eq!(format!("{} {}", flow.from, flow.to), ends);
+        assert_eq!(Declaration::parse(&flow.definition, false).ok().as_ref(), Some(flow));
+    }
+}
+
+#[test]
+fn a_bad_host_or_list_of_vlans_is_refused_with_its_cause() {
+    for (text, cause) in [
+        ("host = [{ name = 'a' }]", "at least one of"),
+        ("host = [{ name = '10.0.0.1', at = 's1:1' }]", "take it for an address"),
+        ("host = [{ name = 'a', mac = '01:00:00:00:00:01' }]", "unicast"),
+        ("host = [{ name = 'a', ip = '10.0.0.1' }, { name = 'b', ip = '10.0.0.1' }]", "host `a`"),
+        ("flow = [{ name = 'f', from = 'x', to = '10.0.0.1' }]", "name of a [[host]]"),
+        ("port = [{ at = 's1:1', vlans = [] }]", "1 to 256"),
+        ("port = [{ at = 's1:1', vlans = [4095] }]", "4094"),
+    ] {
+        let error = Config::parse(text, Path::new("f")).unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
+}

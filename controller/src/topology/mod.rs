@@ -97,8 +97,8 @@ impl Topology {
         let mut capacities: BTreeMap<_, _> = ports()
             .map(|(port, info)| (port, if info.speed > 0.0 { info.speed } else { DEFAULT_SPEED }))
             .collect();
-        capacities.extend(config.capacities.iter().filter_map(|(switch, number, capacity)| {
-            Some((state.find_switch(switch)?.port(*number), *capacity))
+        capacities.extend(config.ports.iter().filter_map(|port| {
+            Some((state.find_switch(&port.switch)?.port(port.number), port.capacity?))
         }));
         let mut roles: BTreeMap<_, _> = ports()
             .map(|(port, info)| (port, if info.is_settled { Role::Edge } else { Role::Settling }))

@@ -78,7 +78,9 @@ async fn declare(
     {
         return Err(Failure::invalid("name", "it differs from the one in the path"));
     }
-    let flow = Declaration::parse(&lines(&keys).join("\n"), is_stream)
+    let definition = lines(&keys).join("\n");
+    let flow = shared
+        .read(|it| Declaration::parse_among(&definition, is_stream, &it.context().config.hosts))
         .map_err(|fault| blame(&fault.message))?;
     let own_name = flow.name.clone();
     let may_replace = name.is_some();
