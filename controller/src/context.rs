@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use crate::{
     Time,
     address::{Dpid, Mac, Name, Port},
-    config::{Config, End},
+    config::{Config, DeclaredHost, End},
     membership::Membership,
     state::{Change, Host, Index, PortSide, State, Version},
     switches::Switches,
@@ -79,16 +79,28 @@ impl Context {
         }
     }
 
+    /// If several VLANs have the address, the host that had it first.
     pub fn host_with(&self, address: IpAddr) -> Option<(Mac, &Host)> {
-        let mac = *self.index.host_of.get(&address)?;
+        let mac = self.index.owners_of(address).next()?;
         Some((mac, self.state.hosts.get(&mac)?))
+    }
+
+    /// Where the configuration puts a host, if that port is up and leads to hosts.
+    pub fn declared_port(&self, host: &DeclaredHost) -> Option<Port> {
+        let (switch, number) = host.at.as_ref()?;
+        let port = self.state.find_switch(switch)?.port(*number);
+        (self.topology.role(port) == Some(Role::Edge)).then_some(port)
     }
 
     /// The port of a flow's end, and its Ethernet address if it is a host; or else what is missing.
     pub fn locate(&self, end: &End) -> Result<(Port, Option<Mac>), String> {
         let found = match end {
             End::Address(address) => {
-                self.host_with(*address).map(|(mac, host)| (host.at, Some(mac)))
+                let owner = self.host_with(*address);
+                owner.map(|(mac, it)| (it.port_on(it.vlan_of(*address)), Some(mac))).or_else(|| {
+                    let declared = self.config.hosts.with_address(*address)?;
+                    Some((self.declared_port(declared)?, declared.mac))
+                })
             }
             End::Mac(mac) => self.state.hosts.get(mac).map(|host| (host.at, Some(*mac))),
             End::Port(port) => Some((*port, None)),

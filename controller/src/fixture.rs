@@ -123,14 +123,14 @@ pub fn ring(config: Config) -> Context {
         let info = PortInfo { name: String::new(), speed: CAPACITY, is_settled: true };
         let ports = BTreeMap::from([1, 2, 3].map(|number| (number, info.clone())));
         let switch =
-            Switch { name: format!("s{dpid}"), has_guard: false, control_delay: 1.0, ports };
+            Switch { name: format!("s{dpid}"), control_delay: 1.0, ports, ..Switch::default() };
         cx.apply(Change::Switch(Dpid(dpid), Some(switch)));
         let ends = [port(dpid, 2), port(dpid % 4 + 1, 3)];
         for (from, to) in ends.into_iter().zip(ends.into_iter().rev()) {
             let link = Link { from, domain: None, is_heard: true, delay: 1.0, order: dpid };
             cx.apply(Change::Link(to, Some(link)));
         }
-        let host = Host { at: port(dpid, 1), addresses: vec![address(dpid)] };
+        let host = Host::new(port(dpid, 1), vec![address(dpid)]);
         cx.apply(Change::Host(mac(dpid), Some(host)));
     }
     cx.topology = Topology::new(&cx.state, &cx.config, &cx.topology);

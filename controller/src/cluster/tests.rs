@@ -51,7 +51,7 @@ fn a_new_switch_is_claimed_once_the_leader_has_had_time_to_plan() {
 #[test]
 fn a_write_that_etcd_refuses_for_its_fence_is_undone() {
     let (mut cx, mut cluster) = member();
-    let change = Change::Host(mac(1), Some(Host { at: port(1, 1), addresses: Vec::new() }));
+    let change = Change::Host(mac(1), Some(Host::new(port(1, 1), Vec::new())));
     commands(|out| cluster.replicate(&cx, &change, Some(Dpid(1)), out));
     cx.apply(change);
     commands(|out| cluster.replication().flush(out));

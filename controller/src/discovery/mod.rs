@@ -184,6 +184,7 @@ impl Discovery {
             has_guard: description.has_guard,
             control_delay: channel.delay().with_hysteresis(known.map(|it| it.control_delay)),
             ports: ports.collect(),
+            ..Switch::default()
         };
         if known != Some(&switch) {
             out.write(Change::Switch(dpid, Some(switch)), Some(dpid));

@@ -44,8 +44,9 @@ pub fn learn(
             domain.gateways.contains(address) || domain.peer_of(*address).is_some()
         })
     };
-    let new_address = address
-        .filter(|address| cx.index.host_of.get(address) != Some(&mac) && !is_reserved(address));
+    let new_address = address.filter(|address| {
+        cx.index.owners_of(*address).next() != Some(mac) && !is_reserved(address)
+    });
     let known = cx.state.hosts.get(&mac);
     let is_in_place = known.is_some_and(|host| host.at == at);
     if is_in_place && new_address.is_none() {
@@ -72,7 +73,7 @@ pub fn learn(
             out.write(Change::Host(previous_owner, Some(host)), Some(at.switch));
         }
     }
-    out.write(Change::Host(mac, Some(Host { at, addresses })), Some(at.switch));
+    out.write(Change::Host(mac, Some(Host::new(at, addresses))), Some(at.switch));
     true
 }
 

@@ -71,7 +71,7 @@ impl Rig {
 fn the_first_frame_is_sent_on_only_after_every_switch_has_been_given_its_rules() {
     for method in [Install::Schedule, Install::Barrier] {
         let (mut rig, _, version) = Rig::new(method);
-        let id = RouteId::Hosts(mac(1), mac(2));
+        let id = RouteId::Hosts(mac(1), mac(2), None);
         let frame = Some((port(1, 1), Bytes::new()));
         rig.run(|it, cx, out| it.install(cx, id, version, None, frame, out));
         rig.finish();

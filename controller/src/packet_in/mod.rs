@@ -103,7 +103,7 @@ impl PacketIns {
 
         self.counters.handled += 1;
         *self.handled_by_switch.entry(dpid).or_default() += 1;
-        let route = RouteId::Hosts(frame.source, frame.destination);
+        let route = RouteId::Hosts(frame.source, frame.destination, None);
         if role == Some(Role::Edge) {
             let is_copy = packet.fields.exact(Field::Metadata) == Some(COPY.into());
             self.handle_host_frame(cx, at, frame, &packet.data, is_copy, out);
@@ -176,9 +176,9 @@ impl PacketIns {
                     out.push(Command::RouteToDomain(hosts, (at, bytes.clone())));
                 }
             }
-            to if to == frame.source || cx.state.hosts.contains_key(&to) => {
-                out.push(Command::RouteFrame(RouteId::Hosts(frame.source, to), (at, bytes.clone())))
-            }
+            to if to == frame.source || cx.state.hosts.contains_key(&to) => out.push(
+                Command::RouteFrame(RouteId::Hosts(frame.source, to, None), (at, bytes.clone())),
+            ),
             to if to.is_multicast()
                 || self.take_token(cx, at, UNKNOWN_UNICAST_SHARE, |it| &mut it.unknown_unicast) =>
             {

@@ -34,7 +34,7 @@ impl Intent {
             RouteId::Segment(route, direction) => {
                 Some(Self::of_segment(cx, cx.state.domain_segments.get(route)?, *direction))
             }
-            &RouteId::Hosts(from, to) => {
+            &RouteId::Hosts(from, to, _) => {
                 [from, to].iter().all(|mac| cx.state.hosts.contains_key(mac)).then(|| Self {
                     fields: Match::default()
                         .with(Field::EthDst, to)

@@ -150,7 +150,7 @@ impl Routing {
         let of_host = left
             .into_iter()
             .flat_map(|old| cx.index.routes_at(old.at.switch))
-            .filter(|id| matches!(id, RouteId::Hosts(from, to) if *from == mac || *to == mac));
+            .filter(|id| matches!(id, RouteId::Hosts(from, to, _) if *from == mac || *to == mac));
         self.to_review.extend(by_address.chain(of_host).cloned());
         self.retry_waiting();
     }

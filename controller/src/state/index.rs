@@ -26,7 +26,8 @@ impl PortSide {
 /// [`Context::apply`](crate::context::Context::apply) keeps it in step.
 #[derive(Default)]
 pub struct Index {
-    pub host_of: BTreeMap<IpAddr, Mac>,
+    /// Each VLAN may have one. The first to have the address comes first.
+    owners: BTreeMap<IpAddr, Vec<Mac>>,
     hosts_at: BTreeMap<Port, BTreeSet<Mac>>,
     routes_at: BTreeMap<Dpid, BTreeSet<RouteId>>,
     /// In bit/s, for primaries and backups together: a stream may be moved to its backup.
@@ -55,18 +56,25 @@ fn forget<K: Ord, V: Ord>(sets: &mut BTreeMap<K, BTreeSet<V>>, key: K, value: &V
 
 impl Index {
     pub fn update_host(&mut self, mac: Mac, old: Option<&Host>, new: Option<&Host>) {
-        if let Some(old) = old {
-            forget(&mut self.hosts_at, old.at, &mac);
-            for address in &old.addresses {
-                if self.host_of.get(address) == Some(&mac) {
-                    self.host_of.remove(address);
-                }
+        old.into_iter().flat_map(Host::ports).for_each(|at| forget(&mut self.hosts_at, at, &mac));
+        for at in new.into_iter().flat_map(Host::ports) {
+            self.hosts_at.entry(at).or_default().insert(mac);
+        }
+        let [had, has] = [old, new].map(|host| host.map_or(&[][..], |host| &host.addresses));
+        for address in had.iter().filter(|address| !has.contains(address)) {
+            let Some(owners) = self.owners.get_mut(address) else { continue };
+            owners.retain(|&other| other != mac);
+            if owners.is_empty() {
+                self.owners.remove(address);
             }
         }
-        if let Some(new) = new {
-            self.hosts_at.entry(new.at).or_default().insert(mac);
-            self.host_of.extend(new.addresses.iter().map(|&address| (address, mac)));
+        for &address in has.iter().filter(|address| !had.contains(address)) {
+            self.owners.entry(address).or_default().push(mac);
         }
+    }
+
+    pub fn owners_of(&self, address: IpAddr) -> impl Iterator<Item = Mac> {
+        self.owners.get(&address).into_iter().flatten().copied()
     }
 
     pub fn update_route(&mut self, id: &RouteId, old: Option<&Route>, new: Option<&Route>) {

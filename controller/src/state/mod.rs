@@ -1,5 +1,6 @@
 //! What the network is, and what it should do. A cluster keeps it in etcd, one key for each record.
 
+mod host;
 mod index;
 mod records;
 mod route;
@@ -11,6 +12,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use notation::units::Parsed;
 
 pub use self::{
+    host::Host,
     index::{Index, PortSide},
     records::*,
     route::*,

@@ -1,7 +1,7 @@
 //! The records, but for routes. Delays are in ms, and rates in bit/s.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fmt,
     net::{IpAddr, SocketAddr},
     str::FromStr,
@@ -10,9 +10,15 @@ use std::{
 use notation::units::Parsed;
 use serde::{Deserialize, Serialize};
 
-use crate::address::{Name, Port, as_text};
+use crate::address::{Mac, Name, Port, as_text};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// A field that has its default is left out, so that a record which needs none of the newer fields
+/// is written as it always was.
+pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Switch {
     pub name: String,
     pub has_guard: bool,
@@ -20,6 +26,33 @@ pub struct Switch {
     pub control_delay: f64,
     /// Only those that are up.
     pub ports: BTreeMap<u32, PortInfo>,
+    /// The ports that are in the flood tree. They stay so while the switch has no master. `None` if
+    /// its master is of a version that does not tell, and sends no loop probes either.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tree_ports: Option<BTreeSet<u32>>,
+    /// The ports that would close a loop, each with the port whose probes it hears. They are not
+    /// settled, which keeps older instances from using them too.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub blocked: BTreeMap<u32, Port>,
+    /// The ports whose flood meters are dropping frames.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub throttled: BTreeSet<u32>,
+    /// Those whose rival is at this switch.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub conflicts: Vec<Conflict>,
+}
+
+/// A host, the rival, uses an address whose owner is still there.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Conflict {
+    /// `None` if it is the Ethernet address that both have.
+    pub address: Option<IpAddr>,
+    pub vlan: u16,
+    /// Either may be unknown for a declared host that has not been seen.
+    pub owner: Option<Mac>,
+    pub owner_at: Option<Port>,
+    pub rival: Mac,
+    pub rival_at: Port,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -42,12 +75,6 @@ pub struct Link {
     pub delay: f64,
     /// Higher for a link that was found later.
     pub order: u64,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Host {
-    pub at: Port,
-    pub addresses: Vec<IpAddr>,
 }
 
 /// The IP addresses of a source and a destination.

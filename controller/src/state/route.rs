@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::DomainRouteId;
 use crate::{
-    address::{Dpid, Mac, Name, Port, as_text},
+    address::{Dpid, Mac, Name, Port, VlanTag, as_text},
     config::Protection,
 };
 
@@ -25,8 +25,8 @@ pub enum RouteId {
     Flow(Name),
     /// Our part of an inter-domain route.
     Segment(DomainRouteId, Direction),
-    /// From the one to the other.
-    Hosts(Mac, Mac),
+    /// From the one to the other: on all VLANs, unless that would lead some to the wrong port.
+    Hosts(Mac, Mac, Option<VlanTag>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -273,7 +273,8 @@ impl fmt::Display for RouteId {
             Self::Flow(name) => write!(f, "flow/{name}"),
             Self::Segment(id, Direction::Forward) => write!(f, "forward/{id}"),
             Self::Segment(id, Direction::Back) => write!(f, "back/{id}"),
-            Self::Hosts(from, to) => write!(f, "hosts/{from}/{to}"),
+            Self::Hosts(from, to, None) => write!(f, "hosts/{from}/{to}"),
+            Self::Hosts(from, to, Some(tag)) => write!(f, "hosts/{from}/{to}/{tag}"),
         }
     }
 }
@@ -287,7 +288,8 @@ impl FromStr for RouteId {
             Some(("forward", id)) => Ok(Self::Segment(id.parse()?, Direction::Forward)),
             Some(("back", id)) => Ok(Self::Segment(id.parse()?, Direction::Back)),
             Some(("hosts", both)) if let Some((from, to)) = both.split_once('/') => {
-                Ok(Self::Hosts(from.parse()?, to.parse()?))
+                let (to, tag) = to.split_once('/').map_or((to, None), |(to, tag)| (to, Some(tag)));
+                Ok(Self::Hosts(from.parse()?, to.parse()?, tag.map(str::parse).transpose()?))
             }
             _ => Err("this is no route's id".into()),
         }
