@@ -11,7 +11,7 @@ use notation::command::print;
 
 use crate::{
     address::Name,
-    config::{self, Config, etcd_url, socket_address},
+    config::{self, Config, Secret, socket_address},
 };
 
 /// An OpenFlow 1.3 controller with protected routes, for traffic with deadlines
@@ -57,7 +57,7 @@ pub struct Run {
     #[arg(long, value_name = "IP:PORT", value_parser = socket_address)]
     api: Option<SocketAddr>,
     /// Form a cluster with all who use this etcd; repeat it for each of etcd's members
-    #[arg(long, value_name = "URL", value_parser = etcd_url, value_delimiter = ',')]
+    #[arg(long, value_name = "URL", value_delimiter = ',')]
     etcd: Vec<String>,
     /// For the other instances [default: any port of 127.0.0.1]
     #[arg(long, value_name = "IP:PORT", value_parser = socket_address)]
@@ -67,10 +67,13 @@ pub struct Run {
     verbose: u8,
 }
 
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
 /// A command line would show it to other users.
 fn token_from_environment() -> Result<Option<String>> {
-    let token = std::env::var("TIDEGATE_API_TOKEN").ok().filter(|token| !token.is_empty());
-    token
+    variable("TIDEGATE_API_TOKEN")
         .map(|token| config::token(&token).map_err(|why| anyhow!("TIDEGATE_API_TOKEN: {why}")))
         .transpose()
 }
@@ -116,8 +119,16 @@ impl Run {
         config.api_token = token_from_environment()?.or(config.api_token);
         config.cluster.peer_listen = self.peer_listen.unwrap_or(config.cluster.peer_listen);
         if !self.etcd.is_empty() {
-            config.cluster.etcd = self.etcd;
+            config.cluster.etcd.clear();
         }
+        // Not by clap, whose errors quote the value.
+        for url in &self.etcd {
+            config.cluster.add_member(url).map_err(|why| anyhow!("--etcd: {why}"))?;
+        }
+        if let Some(password) = variable("TIDEGATE_ETCD_PASSWORD") {
+            config.cluster.etcd_password = Some(Secret(password));
+        }
+        config.cluster.check().map_err(anyhow::Error::msg)?;
         crate::shell::run(config)
     }
 }

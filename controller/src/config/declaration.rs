@@ -160,10 +160,14 @@ impl Declaration {
         reader::document(definition, |root| Self::read(root, is_stream, hosts))
     }
 
-    pub(super) fn read(value: &Value<'_>, is_stream: bool, hosts: &DeclaredHosts) -> Result<Self> {
+    /// The keys that a flow or a stream may have.
+    pub fn keys(is_stream: bool) -> Vec<&'static str> {
         let stream_keys = [&GUARD_KEYS[..], &STREAM_KEYS].concat();
-        let table =
-            value.table(&[&FLOW_KEYS[..], if is_stream { &stream_keys } else { &[] }].concat())?;
+        [&FLOW_KEYS[..], if is_stream { &stream_keys } else { &[] }].concat()
+    }
+
+    pub(super) fn read(value: &Value<'_>, is_stream: bool, hosts: &DeclaredHosts) -> Result<Self> {
+        let table = value.table(&Self::keys(is_stream))?;
         let name = table.require("name", "\"arm\"")?.parse(str::parse)?;
         let from = table.require("from", "\"10.0.0.1\"")?;
         let to = table.require("to", "\"10.0.0.2\"")?;

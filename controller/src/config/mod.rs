@@ -1,5 +1,6 @@
 //! The configuration file. `docs/controller.md` is its reference.
 
+mod cluster;
 mod declaration;
 mod domain;
 mod hosts;
@@ -7,7 +8,12 @@ mod ports;
 #[cfg(test)]
 mod tests;
 
-use std::{collections::BTreeMap, net::SocketAddr, path::Path, time::Duration};
+use std::{
+    collections::BTreeMap,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::anyhow;
 use notation::{
@@ -16,9 +22,11 @@ use notation::{
     units::{self, Parsed},
 };
 use planner::Metric;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use self::{
+    cluster::{Cluster, Secret},
     declaration::{Declaration, End, GUARD_PREFIX, Stream, with_address},
     domain::{Domain, Peer},
     hosts::{DeclaredHost, DeclaredHosts},
@@ -27,7 +35,7 @@ pub use self::{
 use crate::address::Name;
 
 /// The single failures that the switches repair by themselves.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Protection {
     None,
@@ -48,7 +56,9 @@ pub enum Install {
 }
 
 /// What an instance can have too much of.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(rename_all = "snake_case")]
 pub enum Measure {
     Switches,
@@ -72,6 +82,8 @@ pub struct Config {
     pub api: SocketAddr,
     pub api_token: Option<String>,
     pub tls: Option<mutual_tls::Files>,
+    /// Where a controller that runs alone keeps what the API has declared.
+    pub state_dir: Option<PathBuf>,
     pub protection: Protection,
     pub metric: Metric,
     pub install: Install,
@@ -95,18 +107,6 @@ pub struct Config {
     pub domain: Option<Domain>,
 }
 
-#[derive(Clone, Debug)]
-pub struct Cluster {
-    /// With none, the controller runs alone.
-    pub etcd: Vec<String>,
-    pub prefix: String,
-    pub peer_listen: SocketAddr,
-    pub heartbeat: Duration,
-    /// How long the load has to be low before switches gather on fewer instances.
-    pub gather_after: Duration,
-    pub limits: Load,
-}
-
 impl Default for Config {
     fn default() -> Self {
         let loopback = |port| SocketAddr::from(([127, 0, 0, 1], port));
@@ -116,6 +116,7 @@ impl Default for Config {
             api: loopback(8080),
             api_token: None,
             tls: None,
+            state_dir: None,
             protection: Protection::Link,
             metric: Metric::Hops,
             install: Install::Schedule,
@@ -129,19 +130,7 @@ impl Default for Config {
             ports: Vec::new(),
             hosts: DeclaredHosts::default(),
             flows: Vec::new(),
-            cluster: Cluster {
-                etcd: Vec::new(),
-                prefix: "/tidegate/".into(),
-                peer_listen: loopback(0),
-                heartbeat: Duration::from_millis(25),
-                gather_after: Duration::from_secs(60),
-                limits: [
-                    (Measure::Switches, 1000.0),
-                    (Measure::PacketIns, 20_000.0),
-                    (Measure::Cpu, 90.0),
-                ]
-                .into(),
-            },
+            cluster: Cluster::default(),
             domain: None,
         }
     }
@@ -150,14 +139,6 @@ impl Default for Config {
 pub fn socket_address(text: &str) -> Parsed<SocketAddr> {
     let text = text.replacen("localhost:", "127.0.0.1:", 1);
     text.parse().map_err(|_| "write IP:PORT, with an IPv6 address in brackets".into())
-}
-
-pub fn etcd_url(text: &str) -> Parsed<String> {
-    match text.split_once("://") {
-        None if !text.is_empty() => Ok(format!("http://{text}")),
-        Some(("http", host)) if !host.is_empty() => Ok(text.into()),
-        _ => Err("write http://HOST:PORT; for TLS, put etcd's own gRPC proxy in between".into()),
-    }
 }
 
 fn duration(text: &str) -> Parsed<Duration> {
@@ -186,6 +167,19 @@ fn set<T>(place: &mut T, value: Option<T>) {
     }
 }
 
+/// A fault of syntax quotes its line, and would take a password on it to the log and the status.
+fn without_secrets(mut fault: reader::Fault, source: &str) -> reader::Fault {
+    let start =
+        source[..source.floor_char_boundary(fault.offset)].rfind('\n').map_or(0, |at| at + 1);
+    let line = source[start..].lines().next().unwrap_or_default().trim();
+    if ["pass", "token", "@"].iter().any(|sign| line.to_lowercase().contains(sign))
+        && let Some(rest) = fault.message.strip_prefix(&format!("`{}`: ", text::excerpt(line)))
+    {
+        fault.message = rest.into();
+    }
+    fault
+}
+
 impl Config {
     /// How long a switch may be silent before its connection is closed.
     pub fn echo_timeout(&self) -> Duration {
@@ -197,8 +191,9 @@ impl Config {
     }
 
     pub fn parse(source: &str, path: &Path) -> anyhow::Result<Self> {
-        reader::document(source, |root| Self::read(root, path.parent().unwrap_or(path)))
-            .map_err(|fault| anyhow!("{}:{}", path.display(), fault.locate(source)))
+        reader::document(source, |root| Self::read(root, path.parent().unwrap_or(path))).map_err(
+            |fault| anyhow!("{}:{}", path.display(), without_secrets(fault, source).locate(source)),
+        )
     }
 
     fn read(root: &Value<'_>, dir: &Path) -> Result<Self> {
@@ -208,6 +203,7 @@ impl Config {
             "api",
             "api_token",
             "tls",
+            "state_dir",
             "routing",
             "discovery",
             "port",
@@ -227,6 +223,10 @@ impl Config {
                 })
             })?,
             tls: table.read("tls", |value| mutual_tls::Files::read(value, dir))?,
+            state_dir: table.parse("state_dir", |text| match text {
+                "" => Err("name a directory, or leave the key out".into()),
+                _ => Ok(dir.join(text)),
+            })?,
             domain: table.read("domain", |value| Domain::read(value, dir))?,
             ..Self::default()
         };
@@ -234,7 +234,7 @@ impl Config {
         set(&mut config.api, table.parse("api", socket_address)?);
         table.read("routing", |value| config.read_routing(value))?;
         table.read("discovery", |value| config.read_discovery(value))?;
-        table.read("cluster", |value| config.cluster.read(value))?;
+        table.read("cluster", |value| config.cluster.read(value, dir))?;
         config.ports = table.items("port").iter().map(PortConfig::read).collect::<Result<_>>()?;
         config.hosts = DeclaredHosts::read(&table)?;
         config.read_flows(&table)?;
@@ -305,47 +305,4 @@ const TOKEN_FORM: &str = "a token has at least 16 ASCII characters, and no blank
 pub fn token(text: &str) -> Parsed<String> {
     let is_fit = text.len() >= 16 && text.chars().all(|c| c.is_ascii_graphic());
     is_fit.then(|| text.into()).ok_or_else(|| TOKEN_FORM.into())
-}
-
-impl Cluster {
-    fn read(&mut self, value: &Value<'_>) -> Result<()> {
-        let table = value.table(&[
-            "etcd",
-            "prefix",
-            "peer_listen",
-            "heartbeat",
-            "gather_after",
-            "limits",
-        ])?;
-        self.etcd =
-            table.items("etcd").iter().map(|url| url.parse(etcd_url)).collect::<Result<_>>()?;
-        set(
-            &mut self.prefix,
-            table.parse("prefix", |text| Ok(format!("{}/", text.trim_end_matches('/'))))?,
-        );
-        set(&mut self.peer_listen, table.parse("peer_listen", socket_address)?);
-        set(&mut self.heartbeat, table.parse("heartbeat", period)?);
-        set(&mut self.gather_after, table.parse("gather_after", period)?);
-        let Some(limits) = table.get("limits") else { return Ok(()) };
-        let limits =
-            limits.table(&["switches", "flows", "packet_ins", "setup_delay", "cpu", "memory"])?;
-        let count = |key| limits.read(key, |value| value.integer(1..=u32::MAX).map(f64::from));
-        let given = [
-            (Measure::Switches, count("switches")?),
-            (Measure::Flows, count("flows")?),
-            (Measure::PacketIns, count("packet_ins")?),
-            (
-                Measure::SetupDelay,
-                limits.parse("setup_delay", duration)?.map(|delay| delay.as_secs_f64() * 1e3),
-            ),
-            (Measure::Cpu, count("cpu")?),
-            (
-                Measure::Memory,
-                limits.parse("memory", units::size)?.map(|bytes| bytes.max(1) as f64),
-            ),
-        ];
-        self.limits
-            .extend(given.into_iter().filter_map(|(measure, limit)| Some((measure, limit?))));
-        Ok(())
-    }
 }

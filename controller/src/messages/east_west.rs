@@ -5,6 +5,7 @@
 use std::{collections::BTreeMap, net::IpAddr};
 
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -107,15 +108,16 @@ pub struct Reservation {
 }
 
 /// All that a domain tells of itself.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Summary {
+    #[schemars(with = "Vec<String>")]
     pub prefixes: Vec<IpNet>,
     pub borders: Vec<Border>,
     pub crossings: Vec<Crossing>,
 }
 
 /// A link to another domain, as one side sees it.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Border {
     pub port: Port,
     pub peer: Name,
@@ -126,7 +128,7 @@ pub struct Border {
 }
 
 /// From one border switch to another.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Crossing {
     pub from: Dpid,
     pub to: Dpid,

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tracing::{debug, info, warn};
 
@@ -11,7 +12,7 @@ use crate::{
 };
 
 /// Why a switch has reported a frame. The numbers are those of a request for retransmission.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Reason {
     Early = 1,
@@ -23,7 +24,7 @@ pub enum Reason {
 }
 
 /// A switch's loss report about one of our streams.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Loss {
     pub stream: Name,
     /// The port at which the frames arrived.
@@ -36,7 +37,7 @@ pub struct Loss {
     pub forwarded: bool,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, JsonSchema)]
 #[serde(tag = "type", rename_all = "snake_case")]
 pub enum Event {
     Switch {

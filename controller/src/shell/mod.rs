@@ -90,10 +90,6 @@ pub fn run(config: Config) -> Result<()> {
         "the API on {} is open to others, and so needs api_token or TIDEGATE_API_TOKEN",
         config.api
     );
-    ensure!(
-        !is_clustered || !config.cluster.peer_listen.ip().is_unspecified(),
-        "--peer-listen has to be an address that the other instances can dial"
-    );
     raise_file_limit();
     let tls = config.tls.as_ref().map(|files| load_tls(files, "[tls]")).transpose()?;
     let domain = config

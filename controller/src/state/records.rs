@@ -8,6 +8,7 @@ use std::{
 };
 
 use notation::units::Parsed;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::address::{Mac, Name, Port, as_text};
@@ -100,7 +101,7 @@ pub struct DomainRoute {
     pub created: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct DomainHop {
     pub domain: Name,
     /// Border ports. The first hop has no entry, and the last no exit.

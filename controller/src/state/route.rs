@@ -9,6 +9,7 @@ use std::{
 
 use notation::units::Parsed;
 use openflow::{Match, Oxm};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::DomainRouteId;
@@ -110,7 +111,9 @@ pub struct Branch {
 }
 
 /// Across a link.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 pub struct Step {
     pub from: Port,
     pub to: Port,

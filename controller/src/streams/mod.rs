@@ -17,6 +17,7 @@ use openflow::{
     Field,
     tidegate::{LossFlags, LossReason, LossReport},
 };
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::{
@@ -41,7 +42,7 @@ const MAX_REQUESTS: usize = 3;
 const REQUEST_MEMORY: Duration = Duration::from_secs(1);
 
 /// Since this instance started, except for `passed`, which is the last switch's count.
-#[derive(Clone, Copy, Default, Serialize)]
+#[derive(Clone, Copy, Default, Serialize, JsonSchema)]
 pub struct Counts {
     pub passed: u64,
     pub late: u64,

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use petgraph::unionfind::UnionFind;
 use planner::{Metric, Network, Node};
+use schemars::JsonSchema;
 use serde::Serialize;
 
 pub use self::{
@@ -22,7 +23,7 @@ use crate::{
 /// For a port that tells no speed.
 const DEFAULT_SPEED: f64 = 1e9;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
     /// It is not yet known what it leads to.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::{
@@ -10,7 +11,7 @@ use crate::{
     controller::Controller,
 };
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct ClusterView<'a> {
     name: &'a Name,
     /// Whether changes can be stored; `None` without a cluster.
@@ -19,7 +20,7 @@ pub struct ClusterView<'a> {
     instances: Vec<InstanceView<'a>>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct InstanceView<'a> {
     name: &'a Name,
     alive: bool,

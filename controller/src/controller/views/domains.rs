@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::{
@@ -12,7 +13,7 @@ use crate::{
     state::{DomainHop, DomainRouteId},
 };
 
-#[derive(Default, Serialize)]
+#[derive(Default, Serialize, JsonSchema)]
 pub struct DomainsView<'a> {
     name: Option<&'a Name>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -24,7 +25,7 @@ pub struct DomainsView<'a> {
     segments: Vec<SegmentView<'a>>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct PeerView<'a> {
     name: &'a Name,
     connected: bool,
@@ -32,7 +33,7 @@ struct PeerView<'a> {
     summary: Option<&'a Summary>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct DomainRouteView<'a> {
     id: &'a DomainRouteId,
     source: IpAddr,
@@ -42,7 +43,7 @@ struct DomainRouteView<'a> {
     hops: &'a [DomainHop],
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct SegmentView<'a> {
     id: &'a DomainRouteId,
     source: IpAddr,

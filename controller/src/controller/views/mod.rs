@@ -11,7 +11,7 @@ pub use self::{
     cluster::cluster,
     domains::domains,
     network::{status, topology},
-    routes::{flow, flows, routes},
+    routes::{FlowView, RouteView, flow, flows, routes},
 };
 use super::Controller;
 use crate::{address::Name, streams};

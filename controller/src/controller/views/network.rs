@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::{
@@ -12,7 +13,7 @@ use crate::{
     topology::Role,
 };
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct StatusView<'a> {
     name: &'a Name,
     version: &'static str,
@@ -27,14 +28,14 @@ pub struct StatusView<'a> {
     warnings: Vec<&'a str>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct TopologyView<'a> {
     switches: Vec<SwitchView<'a>>,
     links: Vec<LinkView>,
     hosts: Vec<HostView<'a>>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct SwitchView<'a> {
     dpid: Dpid,
     name: &'a str,
@@ -46,14 +47,14 @@ struct SwitchView<'a> {
     ports: Vec<PortView<'a>>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct PortView<'a> {
     number: u32,
     name: &'a str,
     role: Option<Role>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct LinkView {
     from: Port,
     to: Port,
@@ -63,7 +64,7 @@ struct LinkView {
     reserved: [f64; 2],
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct HostView<'a> {
     mac: Mac,
     at: Port,

@@ -2,6 +2,7 @@
 
 use std::ops::Bound::{Excluded, Unbounded};
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::{
@@ -14,7 +15,7 @@ use crate::{
     streams::Counts,
 };
 
-#[derive(Clone, Copy, Serialize)]
+#[derive(Clone, Copy, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 enum RouteState {
     /// A declared flow has no route.
@@ -26,7 +27,7 @@ enum RouteState {
     Damaged,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct RouteView {
     id: RouteId,
     state: RouteState,
@@ -41,7 +42,7 @@ pub struct RouteView {
     exposed: ExposureView,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct PathView {
     switches: Vec<Dpid>,
     links: Vec<Step>,
@@ -49,13 +50,13 @@ struct PathView {
 }
 
 /// The failures that the route should survive, and would not.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct ExposureView {
     links: Vec<Step>,
     switches: Vec<Dpid>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct FlowView<'a> {
     name: &'a Name,
     from: String,
@@ -70,7 +71,7 @@ pub struct FlowView<'a> {
     stream: Option<StreamView>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct StreamView {
     deadline_ns: u64,
     moves: u32,

@@ -2,6 +2,7 @@
 
 mod access;
 mod declarations;
+mod openapi;
 
 use std::{collections::HashMap, convert::Infallible, time::Duration};
 
@@ -36,10 +37,11 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const ROUTES_AT_ONCE: usize = 1000;
 
 /// An answer other than success.
-#[derive(serde::Serialize)]
+#[derive(serde::Serialize, schemars::JsonSchema)]
 struct Failure {
     #[serde(skip)]
     status: StatusCode,
+    /// The request's field that is to blame.
     field: Option<String>,
     #[serde(rename = "error")]
     message: String,
@@ -111,6 +113,7 @@ pub async fn run(
                 ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], shared.read(metrics::encode))
             }),
         )
+        .route("/api/openapi.json", get(async || Json(openapi::document())))
         .route("/api/status", view(|it| Json(views::status(it)).into_response()))
         .route("/api/topology", view(|it| Json(views::topology(it)).into_response()))
         .route("/api/routes", get(routes))
