@@ -59,6 +59,8 @@ pub enum Command {
     RouteFrame(RouteId, ReceivedFrame),
     Admit(Request, Client),
     Answer(Client, Result<(), Refusal>),
+    /// A flow of the configuration is refused, for this reason.
+    LeaveOut(Name, String),
     Install {
         id: RouteId,
         /// In a box, since each command is moved several times, and is as large as the largest.

@@ -22,6 +22,7 @@ mod controller;
 mod delay;
 mod discovery;
 mod domains;
+mod failures;
 #[cfg(test)]
 mod fixture;
 mod frames;

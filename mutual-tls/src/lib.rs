@@ -124,7 +124,8 @@ pub fn client_is(stream: &server::TlsStream<TcpStream>, name: &str) -> bool {
         .is_some_and(|(certificate, name)| verify_server_name(&certificate, &name).is_ok())
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+/// The certificates in a PEM file, of which there has to be one at least.
+pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     let all: Vec<_> = CertificateDer::pem_file_iter(path)
         .and_then(Iterator::collect)
         .with_context(|| format!("cannot read PEM certificates from {}", path.display()))?;

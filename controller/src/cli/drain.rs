@@ -2,20 +2,17 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use anyhow::{Context, Result, bail, ensure};
-use bytes::Bytes;
+use anyhow::{Context, Result, bail};
 use clap::Args;
-use http_body_util::{BodyExt, Empty};
-use hyper::{Method, Request, client::conn::http1, header};
-use hyper_util::rt::TokioIo;
+use hyper::Method;
 use notation::{command::print, units};
 use serde_json::Value;
 use tokio::{
-    net::TcpStream,
     runtime,
     time::{sleep, timeout},
 };
 
+use super::client::call;
 use crate::{address::Name, config::socket_address};
 
 #[derive(Args)]
@@ -51,7 +48,7 @@ impl Drain {
 
     /// `left` is kept at the switches that it still has.
     async fn drain(&self, token: Option<&str>, left: &mut Option<Value>) -> Result<()> {
-        let asked = self.call(Method::GET, "/api/cluster", token).await?;
+        let asked = call(self.api, Method::GET, "/api/cluster", token).await?;
         let name = self
             .name
             .as_ref()
@@ -59,7 +56,8 @@ impl Drain {
             .or(asked["name"].as_str())
             .context("this is not the controller's API")?;
         let escaped: String = name.bytes().map(|byte| format!("%{byte:02x}")).collect();
-        self.call(
+        call(
+            self.api,
             if self.undo { Method::DELETE } else { Method::PUT },
             &format!("/api/cluster/{escaped}/drain"),
             token,
@@ -69,7 +67,7 @@ impl Drain {
             return print(format_args!("{name} may be given switches again"));
         }
         loop {
-            let cluster = self.call(Method::GET, "/api/cluster", token).await?;
+            let cluster = call(self.api, Method::GET, "/api/cluster", token).await?;
             let instance = cluster["instances"]
                 .as_array()
                 .into_iter()
@@ -85,28 +83,5 @@ impl Drain {
             }
             sleep(Duration::from_millis(100)).await;
         }
-    }
-
-    async fn call(&self, method: Method, path: &str, token: Option<&str>) -> Result<Value> {
-        let stream = TcpStream::connect(self.api)
-            .await
-            .with_context(|| format!("cannot reach the API at {}", self.api))?;
-        let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
-        tokio::spawn(connection);
-        let mut request =
-            Request::builder().method(method).uri(path).header(header::HOST, self.api.to_string());
-        if let Some(token) = token {
-            request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
-        }
-        let (head, body) =
-            sender.send_request(request.body(Empty::<Bytes>::new())?).await?.into_parts();
-        let body: Value =
-            serde_json::from_slice(&body.collect().await?.to_bytes()).unwrap_or_default();
-        ensure!(
-            head.status.is_success(),
-            "{}",
-            body["error"].as_str().unwrap_or(head.status.as_str())
-        );
-        Ok(body)
     }
 }

@@ -1,17 +1,20 @@
 //! The command line.
 
 mod certificates;
+mod client;
 mod drain;
+mod reload;
 
 use std::{net::SocketAddr, path::PathBuf};
 
-use anyhow::{Result, anyhow};
-use clap::{ArgAction, Args, Parser};
+use anyhow::{Context, Result, anyhow};
+use clap::{ArgAction, Args, CommandFactory, Parser};
 use notation::command::print;
 
 use crate::{
     address::Name,
     config::{self, Config, Secret, socket_address},
+    shell,
 };
 
 /// An OpenFlow 1.3 controller with protected routes, for traffic with deadlines
@@ -30,6 +33,9 @@ pub enum Command {
     /// Say whether a configuration is valid
     #[command(after_help = "Example:\n  tidegate-controller check controller.toml")]
     Check { file: PathBuf },
+    /// Have a running controller read its configuration again, as SIGHUP does
+    #[command(after_help = "Example:\n  tidegate-controller reload --api 127.0.0.1:8080")]
+    Reload(reload::Reload),
     /// Move all switches off an instance of a cluster, and keep them off
     #[command(
         after_help = "Examples:\n  tidegate-controller drain b\n  tidegate-controller drain b --undo"
@@ -40,11 +46,17 @@ pub enum Command {
         after_help = "Example:\n  tidegate-controller certificates --dir certs D1 D2 192.0.2.1"
     )]
     Certificates(certificates::Certificates),
+    /// Write the manual pages into a directory
+    #[command(
+        hide = true,
+        after_help = "Example:\n  tidegate-controller manual /usr/local/share/man/man1"
+    )]
+    Manual { dir: PathBuf },
 }
 
 #[derive(Args)]
 pub struct Run {
-    /// Flags win over this file
+    /// Flags win over this file. SIGHUP reads it again
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Unique in a cluster [default: the host's name and the port for switches]
@@ -56,7 +68,7 @@ pub struct Run {
     /// For the API and the page; off loopback it needs TIDEGATE_API_TOKEN [default: 127.0.0.1:8080]
     #[arg(long, value_name = "IP:PORT", value_parser = socket_address)]
     api: Option<SocketAddr>,
-    /// Form a cluster with all who use this etcd; repeat it for each of etcd's members
+    /// Form a cluster with all who use this etcd; repeat it for each of etcd's members. The password of a USER@ in the URL is taken from TIDEGATE_ETCD_PASSWORD
     #[arg(long, value_name = "URL", value_delimiter = ',')]
     etcd: Vec<String>,
     /// For the other instances [default: any port of 127.0.0.1]
@@ -102,6 +114,9 @@ impl Command {
                     names.concat()
                 ))
             }
+            Self::Reload(reload) => reload.execute(token_from_environment()?),
+            Self::Manual { dir } => clap_mangen::generate_to(Self::command(), &dir)
+                .with_context(|| format!("cannot write into {}", dir.display())),
             Self::Drain(drain) => drain.execute(token_from_environment()?),
             Self::Certificates(certificates) => certificates.execute(),
         }
@@ -111,9 +126,15 @@ impl Command {
 impl Run {
     fn execute(self) -> Result<()> {
         notation::logging::start(&["tidegate_controller"], self.verbose)?;
+        let config = self.read_config()?;
+        let has_file = self.config.is_some();
+        let read_config: shell::ReadConfig = Box::new(move || self.read_config());
+        shell::run(config, has_file.then_some(read_config))
+    }
 
+    fn read_config(&self) -> Result<Config> {
         let mut config = self.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
-        config.name = self.name.or(config.name);
+        config.name = self.name.clone().or(config.name);
         config.listen = self.listen.unwrap_or(config.listen);
         config.api = self.api.unwrap_or(config.api);
         config.api_token = token_from_environment()?.or(config.api_token);
@@ -129,6 +150,6 @@ impl Run {
             config.cluster.etcd_password = Some(Secret(password));
         }
         config.cluster.check().map_err(anyhow::Error::msg)?;
-        crate::shell::run(config)
+        Ok(config)
     }
 }

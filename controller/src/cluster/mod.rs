@@ -9,6 +9,7 @@ mod mastership;
 mod planning;
 mod replica;
 mod replication;
+mod restoration;
 #[cfg(test)]
 mod tests;
 
@@ -31,6 +32,7 @@ use crate::{
         event::Event,
         switch::{SwitchCommand, WantedRole},
     },
+    problems::Problems,
     state::{Change, Instance, Master, Version},
 };
 
@@ -80,6 +82,31 @@ impl Cluster {
     /// Our copy of etcd, and the changes on their way to it.
     pub fn replication(&mut self) -> &mut Replication {
         &mut self.replication
+    }
+
+    /// The same, to read.
+    pub fn store(&self) -> &Replication {
+        &self.replication
+    }
+
+    pub fn find_problems(&self, cx: &Context, problems: &mut Problems) {
+        if cx.membership.can_store() {
+            return;
+        }
+        let name = cx.membership.name();
+        let why = match (self.replication.error(), cx.state.instances.get(name)) {
+            (Some(error), _) => format!("cannot use etcd: {error}"),
+            (None, Some(other)) => {
+                format!("the process at {} has this instance's name, {name}", other.address)
+            }
+            (None, None) => "this instance is not registered in etcd yet".into(),
+        };
+        problems.add(
+            "etcd",
+            format_args!(
+                "{why}; meanwhile nothing can be declared, and a master that fails is not replaced"
+            ),
+        );
     }
 
     /// Has a change of ours stored, if there is a cluster.

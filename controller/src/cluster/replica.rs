@@ -73,7 +73,12 @@ impl Replica {
         self.stored.get(key).map_or(0, |&(_, revision)| revision)
     }
 
-    fn stored_value(&self, key: &str) -> Option<&String> {
+    /// Each key with its value and its revision.
+    pub fn stored(&self) -> impl Iterator<Item = (&String, &String, i64)> {
+        self.stored.iter().map(|(key, (value, revision))| (key, value, *revision))
+    }
+
+    pub fn stored_value(&self, key: &str) -> Option<&String> {
         self.stored.get(key).map(|(value, _)| value)
     }
 
@@ -152,6 +157,39 @@ impl Replica {
                 != Some((record.value.as_ref(), record.revision))
         };
         records.into_iter().filter(is_new).chain(gone).collect()
+    }
+
+    /// etcd's history is another than ours was, so all revisions are new. Our pending values are
+    /// sent again, under the new fence if their switch still has the same master.
+    pub fn change_history(&mut self, records: &[Record]) {
+        let holder =
+            |key: &str, value: Option<&String>| match Change::parse(key, value.map(String::as_str))
+            {
+                Ok(Change::Master(_, master)) => master.map(|it| it.incarnation),
+                _ => None,
+            };
+        let mut fences = BTreeMap::new();
+        for Record { key, value, revision } in records {
+            let Some((old, at)) = self.stored.get_mut(key) else { continue };
+            if !key.starts_with("master/") {
+                if value.as_ref() == Some(old) {
+                    *at = *revision;
+                }
+            } else if holder(key, Some(old)) == holder(key, value.as_ref()) {
+                fences.insert((key.clone(), *at), *revision);
+            }
+        }
+        self.committed.clear();
+        for (key, pending) in &mut self.pending {
+            if let Some((switch, at)) = &mut pending.fence {
+                // No record has a negative revision.
+                *at = fences.get(&(master_key(*switch), *at)).copied().unwrap_or(-1);
+            }
+            if !matches!(pending.origin, Origin::Hint(..)) {
+                pending.origin = Origin::Ours;
+                self.unsent.insert(key.clone());
+            }
+        }
     }
 
     /// Takes a record from etcd. Returns whether it is now in force.

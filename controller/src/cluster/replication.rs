@@ -7,7 +7,10 @@ use std::{collections::VecDeque, time::Duration};
 
 use tracing::info;
 
-use super::replica::{Purpose, Replica, master_key};
+use super::{
+    replica::{Purpose, Replica, master_key},
+    restoration::{Comparison, MARK_KEY},
+};
 use crate::{
     Time,
     address::{Dpid, Name},
@@ -18,6 +21,7 @@ use crate::{
         cluster::{Entry, Fence, Message, Outcome, Output, Record, Transaction},
     },
     state::{Change, FORMAT, Master, Setting},
+    warnings::sanitise,
 };
 
 /// A hint that etcd has not confirmed by then will not be confirmed.
@@ -29,12 +33,29 @@ pub struct Replication {
     /// Records from etcd that are yet to be loaded.
     incoming: VecDeque<Record>,
     reachable_since: Time,
+    /// Why etcd cannot be used.
+    error: Option<String>,
+    /// How often etcd has been found to have lost its records.
+    losses: u64,
 }
 
 impl Replication {
     /// etcd's revision, as far as it has reached our state.
     pub fn revision(&self) -> i64 {
         self.replica.revision
+    }
+
+    pub fn error(&self) -> Option<&String> {
+        self.error.as_ref()
+    }
+
+    pub fn losses(&self) -> u64 {
+        self.losses
+    }
+
+    /// What has to be written to an etcd that has these `records`, before they may be loaded.
+    pub fn repairs(&self, revision: i64, records: &[Record]) -> Vec<Transaction> {
+        Comparison::new(&self.replica, revision, records).repairs()
     }
 
     /// Whether a change that needs this switch's mastership is yet to be stored.
@@ -62,6 +83,7 @@ impl Replication {
                 }
                 out.push(Command::Apply(change));
             }
+            Err(_) if key == MARK_KEY => {}
             Err(why) => out.warn(format!("ignoring the cluster's record `{key}`: {why}")),
         }
     }
@@ -129,6 +151,12 @@ impl Replication {
                 self.submit(Purpose::Setting, (setting.key(), 0), &[setting]);
             }
         }
+        if Comparison::new(&self.replica, revision, &records).has_other_history() {
+            out.warn("etcd had lost its records, and has been given the instances' copy".into());
+            self.losses += 1;
+            self.replica.change_history(&records);
+        }
+        self.error = None;
         self.incoming.extend(self.replica.differences(records, revision));
         self.replica.is_up = true;
         self.replica.revision = revision;
@@ -155,7 +183,8 @@ impl Replication {
     }
 
     pub fn handle_store_lost(&mut self, why: &str, out: &mut Commands) {
-        out.warn(format!("etcd cannot be reached: {why}; masters stay as they are"));
+        out.warn(format!("cannot use etcd: {why}; masters stay as they are"));
+        self.error = Some(sanitise(why));
         self.replica.is_up = false;
         out.push(Command::SetStoreReachable(false));
     }

@@ -24,7 +24,7 @@ impl fmt::Debug for Secret {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Cluster {
     /// URLs without a user or a password. With none, the controller runs alone.
     pub etcd: Vec<String>,

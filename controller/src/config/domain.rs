@@ -14,7 +14,7 @@ use notation::{
 use super::socket_address;
 use crate::address::Name;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Domain {
     pub name: Name,
     /// The addresses of our hosts, which we announce.
@@ -26,7 +26,7 @@ pub struct Domain {
     pub peers: Vec<Peer>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Peer {
     pub name: Name,
     /// Of any of its instances.

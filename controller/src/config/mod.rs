@@ -75,7 +75,7 @@ pub enum Measure {
 
 pub type Load = BTreeMap<Measure, f64>;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Config {
     pub name: Option<Name>,
     pub listen: SocketAddr,

@@ -96,7 +96,7 @@ impl Controller {
         }
     }
 
-    fn rebuild_topology(&mut self, out: &mut Commands) {
+    pub(super) fn rebuild_topology(&mut self, out: &mut Commands) {
         let cx = &mut self.cx;
         let topology = self.topology_schedule.rebuild(cx);
         let change = topology.changes_since(&cx.topology);

@@ -7,7 +7,7 @@ use crate::{
     hosts,
     install::tables,
     messages::{
-        Output,
+        Output, Subject,
         cluster::{self, Message},
         event::Event,
         request::{Client, Refusal},
@@ -76,6 +76,7 @@ impl Controller {
                 self.routing.admission().enqueue(cx, request, client, out)
             }
             Command::Answer(client, outcome) => self.answer(client, outcome, out),
+            Command::LeaveOut(name, why) => self.failures.set(Subject::Flow(name), Some(why)),
             Command::Install { id, version, reroute, frame } => {
                 self.installs.install(cx, id, *version, reroute, frame, out)
             }
@@ -109,6 +110,8 @@ impl Controller {
                 self.run(|it, out| it.domains.segment_decided(&it.cx, &id, outcome, out));
                 self.domains.advance(&self.cx, out);
             }
+            // Another instance has withdrawn it first.
+            (Client::Config, Err(Refusal::Missing(_))) => {}
             (Client::Config, Err(refusal)) => {
                 out.warn(format!("a flow of the configuration is left out: {}", refusal.message()))
             }

@@ -6,6 +6,7 @@
 mod changes;
 mod commands;
 pub mod problems;
+pub mod reload;
 pub mod views;
 
 use std::{collections::VecDeque, net::SocketAddr, time::Duration};
@@ -21,12 +22,13 @@ use crate::{
     context::Context,
     discovery::{Discovery, TopologySchedule},
     domains::Domains,
+    failures::Failures,
     hosts::{self, HostSearches},
     install::{self, Installs},
     membership::Work,
     messages::{
         Input, Output,
-        cluster::{self, Message},
+        cluster::{self, Message, Record, Transaction},
         switch::ChannelId,
     },
     packet_in::PacketIns,
@@ -57,6 +59,7 @@ pub struct Controller {
     cluster: Cluster,
     domains: Domains,
     warnings: Warnings,
+    failures: Failures,
     problem_log: ProblemLog,
 
     outputs: VecDeque<Output>,
@@ -83,6 +86,7 @@ impl Controller {
             cluster: Cluster::new(&secret, random.fork()),
             domains: Domains::new(now, random.fork()),
             warnings: Warnings::default(),
+            failures: Failures::default(),
             problem_log: ProblemLog::default(),
             outputs: VecDeque::new(),
             spare_lists: Vec::new(),
@@ -100,6 +104,11 @@ impl Controller {
     /// What the shell keeps in etcd under our name, if other instances reach us at `address`.
     pub fn registration(&self, address: SocketAddr) -> Instance {
         self.cluster.registration(&self.cx, address)
+    }
+
+    /// What the shell has to write to an etcd with these `records`, before it passes them on.
+    pub fn repairs(&self, revision: i64, records: &[Record]) -> Vec<Transaction> {
+        self.cluster.store().repairs(revision, records)
     }
 
     /// When it needs an [`Input::Tick`] at the latest.
@@ -143,6 +152,13 @@ impl Controller {
                 self.run(|it, out| it.handle_cluster_input(input, out));
                 while self.run(|it, out| it.cluster.replication().load_next(out)) {}
             }
+            Input::Reload(config) => self.run(|it, out| {
+                if reload::apply(it, *config, out) {
+                    it.rebuild_topology(out);
+                }
+            }),
+            Input::Declare(flow) => self.run(|_, out| reload::declare(flow, out)),
+            Input::Failure(subject, error) => self.failures.set(subject, error),
             Input::Domain(input) => self.run(|it, out| it.domains.handle(&it.cx, input, out)),
         }
         self.do_due_work(now);
@@ -272,6 +288,9 @@ impl Controller {
         let install::Counters { setups, setup_time } = self.installs.counters();
         let work = Work { packet_ins: self.packet_ins.take_counts_by_switch(), setups, setup_time };
         self.cx.membership.measure_load(work, &self.cx.switches, now);
-        self.problem_log.update(&problems::find(self), now);
+        let mut found = problems::find_own(self);
+        self.cx.membership.set_problems(found.sentences());
+        self.cx.membership.find_problems(&mut found);
+        self.problem_log.update(&found, now);
     }
 }

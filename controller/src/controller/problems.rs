@@ -3,8 +3,15 @@
 use super::Controller;
 use crate::problems::Problems;
 
-/// What this instance finds wrong, the gravest first.
+/// What is wrong in the whole cluster, as far as this instance hears of it.
 pub fn find(controller: &Controller) -> Problems {
+    let mut problems = find_own(controller);
+    controller.cx.membership.find_problems(&mut problems);
+    problems
+}
+
+/// What this instance finds wrong, the gravest first.
+pub(super) fn find_own(controller: &Controller) -> Problems {
     let cx = &controller.cx;
     let mut problems = Problems::default();
     // Loops, flooding and hosts.
@@ -12,6 +19,7 @@ pub fn find(controller: &Controller) -> Problems {
     // Switches, their rules, flows and streams.
 
     // The controller itself.
-    cx.membership.find_problems(&mut problems);
+    controller.cluster.find_problems(cx, &mut problems);
+    controller.failures.find_problems(&mut problems);
     problems
 }

@@ -83,10 +83,28 @@ impl Membership {
         self.incarnation
     }
 
+    /// Adds the instances that are silent, and what only another instance has found.
     pub fn find_problems(&self, problems: &mut Problems) {
-        if !self.can_store() {
-            problems.add("store", "etcd cannot be reached, so nothing can be changed");
+        let ours = problems.sentences();
+        for (name, peer) in &self.peers {
+            if !peer.is_alive {
+                problems.add("instance", format_args!("instance {name} is silent"));
+                continue;
+            }
+            for theirs in peer.report.problems.iter().filter(|it| !ours.contains(it)) {
+                problems.add("reported", format_args!("instance {name} reports: {theirs}"));
+            }
         }
+    }
+
+    /// What our next report tells the others.
+    pub fn set_problems(&mut self, sentences: Vec<String>) {
+        self.report.problems = sentences;
+    }
+
+    pub fn reconfigure(&mut self, config: &config::Cluster) {
+        self.heartbeat = config.heartbeat;
+        self.report.limits = config.limits.clone();
     }
 
     /// Whether etcd is configured, even if we are the only instance.

@@ -60,6 +60,9 @@ pub struct Report {
     pub channels: BTreeMap<Dpid, ChannelReport>,
     pub load: Load,
     pub limits: Load,
+    /// What it has found wrong. Older releases send none.
+    #[serde(default)]
+    pub problems: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -111,7 +114,7 @@ pub enum Input {
     Changes(Vec<Record>),
     /// The revision after the last transactions, and for each of them whether its guard held.
     Committed(i64, Vec<bool>),
-    /// etcd cannot be reached, for this reason.
+    /// etcd cannot be reached or takes no writes, for this reason.
     StoreLost(String),
     /// What this process uses, in per cent of a core and in bytes.
     Usage {

@@ -6,6 +6,8 @@ pub mod event;
 pub mod request;
 pub mod switch;
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 
 use self::{
@@ -14,6 +16,8 @@ use self::{
     switch::ChannelId,
 };
 use crate::{
+    address::Name,
+    config::{Config, Declaration},
     state::{RouteId, Segment},
     topology::SplitJob,
 };
@@ -34,6 +38,24 @@ pub enum Input {
     Solved(RouteId, Option<Segment>),
     Cluster(cluster::Input),
     Domain(east_west::Input),
+    /// The configuration has been read again, and checked.
+    Reload(Box<Config>),
+    /// A flow that the API had declared to an earlier run.
+    Declare(Arc<Declaration>),
+    /// Something has failed for this reason, or with `None` has succeeded.
+    Failure(Subject, Option<String>),
+}
+
+/// What can fail, and then stays a problem.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Subject {
+    Reload,
+    /// Writing to it.
+    StateDir,
+    /// Admitting a flow that has no client to tell.
+    Flow(Name),
+    /// Connecting to it.
+    Instance(Name),
 }
 
 /// Something that the shell has to do for the controller.

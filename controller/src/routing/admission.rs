@@ -32,7 +32,8 @@ use crate::{
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_WAITING: usize = 4096;
 const MAX_FLOWS: usize = 10_000;
-const NO_STORE: &str = "etcd cannot be reached, so nothing can be changed; traffic flows as before";
+const NO_STORE: &str =
+    "etcd cannot be reached or written to, so nothing can be changed; traffic flows as before";
 const NO_ANSWER: &str =
     "etcd did not answer, so the change may or may not be stored; look again once it is back";
 
@@ -162,6 +163,9 @@ impl Admission {
         self.queue.pop_front();
         if let Request::Declare { flow, .. } = request {
             paths.forget_split(&RouteId::Flow(flow.name.clone()));
+            if let (Client::Config, Err(refusal)) = (&client, &outcome) {
+                out.push(Command::LeaveOut(flow.name.clone(), refusal.message()));
+            }
         }
         out.push(Command::Answer(client, outcome));
         true

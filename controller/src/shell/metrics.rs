@@ -48,6 +48,7 @@ pub fn encode(controller: &Controller) -> String {
         ("forged_lldp", "LLDP frames without our signature", counts.forged_lldp),
         ("switch_errors", "Messages that a switch refused", counts.switch_errors),
         ("handovers", "Switches that were handed to another instance", counts.handovers),
+        ("etcd_losses", "Times that etcd had lost its records", counts.etcd_losses),
     ] {
         registry.register(name, help, ConstCounter::new(value));
     }

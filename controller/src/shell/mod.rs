@@ -4,18 +4,20 @@
 //! for a round of busy switches.
 
 mod api;
+mod control;
+mod credentials;
 mod east_west;
 mod etcd;
 mod framing;
 mod metrics;
 mod peers;
 mod shared;
+mod state_dir;
 mod switches;
 
 use std::{net::SocketAddr, sync::Arc, thread, time::Duration};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use mutual_tls::{Files, Tls};
+use anyhow::{Context, Result, anyhow, bail};
 use nix::{
     time::{ClockId, clock_gettime},
     unistd::{SysconfVar, sysconf},
@@ -28,18 +30,20 @@ use tokio::{
     sync::Semaphore,
     time::{Instant, sleep},
 };
-use tracing::{debug, info};
+use tracing::{debug, info, warn};
 
-use self::shared::Shared;
+pub use self::control::ReadConfig;
+use self::{
+    control::Control,
+    credentials::{Credentials, load_tls},
+    shared::Shared,
+    state_dir::StateDir,
+};
 use crate::{
     config::Config,
     controller::Controller,
     messages::{Input, cluster},
 };
-
-fn load_tls(files: &Files, table: &str) -> Result<Tls> {
-    Tls::load(files)?.with_context(|| format!("{table} needs private_key, certificate and ca_cert"))
-}
 
 fn bind(address: SocketAddr, what: &str) -> Result<std::net::TcpListener> {
     let listener = std::net::TcpListener::bind(address)
@@ -83,15 +87,23 @@ async fn optional(task: Option<impl Future<Output = Result<()>>>) -> Result<()> 
     }
 }
 
-pub fn run(config: Config) -> Result<()> {
+/// `read_config` gives the configuration anew, if it comes from a file.
+pub fn run(config: Config, read_config: Option<ReadConfig>) -> Result<()> {
+    let main = runtime::Builder::new_current_thread().enable_all().build()?;
+    let _entered = main.enter();
+    // Before anyone can see that we run, since a SIGHUP without a handler ends a process.
+    let mut hangup = signal(SignalKind::hangup())?;
     let is_clustered = !config.cluster.etcd.is_empty();
-    ensure!(
-        config.api.ip().is_loopback() || config.api_token.is_some(),
-        "the API on {} is open to others, and so needs api_token or TIDEGATE_API_TOKEN",
-        config.api
-    );
     raise_file_limit();
-    let tls = config.tls.as_ref().map(|files| load_tls(files, "[tls]")).transpose()?;
+    let credentials = Credentials::load(&config)?;
+    let state_dir = match &config.state_dir {
+        Some(path) if !is_clustered => Some(StateDir::open(path, &config.flows)?),
+        Some(_) => {
+            warn!("state_dir is not used, since etcd keeps the records");
+            None
+        }
+        None => None,
+    };
     let domain = config
         .domain
         .clone()
@@ -118,14 +130,16 @@ pub fn run(config: Config) -> Result<()> {
     let secret: [u8; 32] = generate(&SystemRandom::new())
         .map_err(|_| anyhow!("the system gives no random numbers"))?
         .expose();
-    let token = config.api_token.clone();
     let settings = config.cluster.clone();
-    let (shared, mailboxes) =
-        Shared::new(|now| Controller::new(config, name, secret, fastrand::u64(..), now));
+    let (shared, mailboxes) = Shared::new(credentials, |now| {
+        Controller::new(config, name, secret, fastrand::u64(..), now)
+    });
     let shared::Mailboxes { mut fatal, commits, peers } = mailboxes;
+    let control = Control::new(shared.clone(), read_config, state_dir);
 
     let side = runtime::Builder::new_current_thread().enable_all().build()?;
     let others = shared.clone();
+    let side_control = control.clone();
     thread::spawn(move || {
         let outcome = side.block_on(async {
             let cluster = peer_listener.map(|listener| async {
@@ -141,7 +155,8 @@ pub fn run(config: Config) -> Result<()> {
             let domain = domain
                 .map(|(tls, listener, domain)| east_west::run(&others, domain, tls, listener));
             tokio::try_join!(
-                api::run(&others, api_listener, token),
+                api::run(&others, api_listener, side_control.clone()),
+                side_control.retry_saving(),
                 optional(cluster),
                 optional(domain),
                 measure_usage(&others)
@@ -149,12 +164,19 @@ pub fn run(config: Config) -> Result<()> {
         });
         outcome.err().into_iter().for_each(|error| others.fail(format!("{error:#}")));
     });
-    runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+    main.block_on(async {
         let mut interrupt = signal(SignalKind::interrupt())?;
         let mut terminate = signal(SignalKind::terminate())?;
         tokio::spawn(shared.clone().keep_time());
+        tokio::spawn(async move {
+            while hangup.recv().await.is_some() {
+                if let Err(refusal) = control.reload().await {
+                    warn!("cannot reload the {}", refusal.message());
+                }
+            }
+        });
         tokio::select! {
-            outcome = switches::run(&shared, listener, tls) => outcome,
+            outcome = switches::run(&shared, listener) => outcome,
             Some(why) = fatal.recv() => bail!(why),
             _ = interrupt.recv() => Ok(()),
             _ = terminate.recv() => Ok(()),

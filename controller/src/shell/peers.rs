@@ -10,7 +10,7 @@ use anyhow::Result;
 use nix::sys::socket::{setsockopt, sockopt::TcpUserTimeout};
 use serde::{Deserialize, Serialize};
 use tokio::{
-    io::BufReader,
+    io::{AsyncRead, AsyncWrite, BufReader},
     net::TcpStream,
     sync::{mpsc, watch},
     task::JoinHandle,
@@ -22,7 +22,7 @@ use super::{accept_each, framing, shared::Shared};
 use crate::{
     address::Name,
     messages::{
-        Input,
+        Input, Subject,
         cluster::{self, Message},
     },
     state::Instance,
@@ -36,6 +36,9 @@ const REDIAL: Duration = Duration::from_millis(50);
 const STALE: Duration = Duration::from_secs(1);
 /// Far longer than any heartbeat.
 const SILENCE: Duration = Duration::from_secs(30);
+
+/// The first byte of a TLS handshake (RFC 8446, 5.1). That of a plain hello is zero.
+const TLS_HANDSHAKE: u8 = 22;
 
 /// The password shows that the sender can read etcd.
 #[derive(Serialize, Deserialize)]
@@ -54,7 +57,7 @@ pub async fn run(
         let shared = shared.clone();
         let password = password.clone();
         async move {
-            _ = receive(&shared, stream, &password)
+            _ = accept(&shared, stream, &password)
                 .await
                 .inspect_err(|error| debug!("the instance at {address} is gone: {error}"))
         }
@@ -81,9 +84,38 @@ pub async fn run(
     tokio::try_join!(accepting, dialling).map(drop)
 }
 
-async fn receive(shared: &Shared, stream: TcpStream, password: &str) -> io::Result<()> {
-    let mut reader = BufReader::new(stream);
-    let hello: Hello = timeout(STALE, framing::read(&mut reader, 1024)).await??;
+async fn accept(shared: &Shared, stream: TcpStream, password: &str) -> io::Result<()> {
+    let credentials = shared.credentials();
+    let mut first = [0];
+    timeout(STALE, stream.peek(&mut first)).await??;
+    match &credentials.instances {
+        Some(tls) if first == [TLS_HANDSHAKE] => {
+            let mut reader = BufReader::new(timeout(STALE, tls.accept(stream)).await??);
+            let hello = read_hello(&mut reader).await?;
+            if !mutual_tls::client_is(reader.get_ref(), hello.name.as_str()) {
+                return Err(io::Error::other("its certificate is not for its name"));
+            }
+            receive(shared, reader, hello, password).await
+        }
+        _ if credentials.allows_plain => {
+            let mut reader = BufReader::new(stream);
+            let hello = read_hello(&mut reader).await?;
+            receive(shared, reader, hello, password).await
+        }
+        _ => Err(io::Error::other("it does not use TLS")),
+    }
+}
+
+async fn read_hello(reader: &mut (impl AsyncRead + Unpin)) -> io::Result<Hello> {
+    timeout(STALE, framing::read(reader, 1024)).await?
+}
+
+async fn receive(
+    shared: &Shared,
+    mut reader: impl AsyncRead + Unpin,
+    hello: Hello,
+    password: &str,
+) -> io::Result<()> {
     if !super::api::is_same_secret(&hello.password, password) {
         return Err(io::Error::other("its password is wrong"));
     }
@@ -112,21 +144,45 @@ async fn dial(
     while peers.borrow().contains_key(&name) {
         if let Err(error) = send(&shared, &name, &instance).await {
             debug!("cannot reach instance {name}: {error}");
+            shared.handle(Input::Failure(Subject::Instance(name.clone()), Some(error.to_string())));
         }
         shared.addresses(|addresses| addresses.peers.remove(&name));
         sleep(REDIAL).await;
     }
+    shared.handle(Input::Failure(Subject::Instance(name), None));
+}
+
+async fn connect(instance: &Instance) -> io::Result<TcpStream> {
+    let stream = timeout(STALE, TcpStream::connect(instance.address)).await??;
+    stream.set_nodelay(true)?;
+    setsockopt(&stream, TcpUserTimeout, &(STALE.as_millis() as u32))?;
+    Ok(stream)
 }
 
 async fn send(shared: &Shared, name: &Name, instance: &Instance) -> io::Result<()> {
-    let mut stream = timeout(STALE, TcpStream::connect(instance.address)).await??;
-    stream.set_nodelay(true)?;
-    setsockopt(&stream, TcpUserTimeout, &(STALE.as_millis() as u32))?;
+    let credentials = shared.credentials();
+    if let Some(tls) = &credentials.instances {
+        match timeout(STALE, tls.connect(name.as_str(), connect(instance).await?)).await? {
+            Ok(stream) => return send_over(stream, shared, name, instance).await,
+            Err(_) if credentials.allows_plain => {}
+            Err(error) => return Err(io::Error::other(format!("TLS has failed: {error}"))),
+        }
+    }
+    send_over(connect(instance).await?, shared, name, instance).await
+}
+
+async fn send_over(
+    mut stream: impl AsyncWrite + Unpin,
+    shared: &Shared,
+    name: &Name,
+    instance: &Instance,
+) -> io::Result<()> {
     let hello = Hello {
         name: shared.read(|controller| controller.context().membership.name().clone()),
         password: instance.password.clone(),
     };
     framing::write(&mut stream, &[hello]).await?;
+    shared.handle(Input::Failure(Subject::Instance(name.clone()), None));
     let (queue, mut waiting) = mpsc::channel::<Message>(BACKLOG);
     shared.addresses(|addresses| addresses.peers.insert(name.clone(), queue));
     let mut batch = Vec::new();

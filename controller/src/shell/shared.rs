@@ -15,6 +15,7 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
+use super::credentials::Credentials;
 use crate::{
     Time,
     address::Name,
@@ -54,6 +55,7 @@ struct Inner {
     locked: Mutex<Locked>,
     /// The same moment on both clocks.
     start: (Instant, Time),
+    credentials: watch::Sender<Arc<Credentials>>,
     rearm: Notify,
     ids: AtomicU64,
     events: broadcast::Sender<Event>,
@@ -75,7 +77,10 @@ pub struct Mailboxes {
 }
 
 impl Shared {
-    pub fn new(make: impl FnOnce(Time) -> Controller) -> (Self, Mailboxes) {
+    pub fn new(
+        credentials: Credentials,
+        make: impl FnOnce(Time) -> Controller,
+    ) -> (Self, Mailboxes) {
         let start =
             (Instant::now(), SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default());
         let fatal = mpsc::channel(1);
@@ -88,6 +93,7 @@ impl Shared {
                 armed: start.1,
             }),
             start,
+            credentials: watch::Sender::new(credentials.into()),
             rearm: Notify::new(),
             ids: AtomicU64::new(0),
             events: broadcast::Sender::new(EVENT_BACKLOG),
@@ -101,6 +107,14 @@ impl Shared {
     /// After a panic nothing in it can be trusted. The switches keep their rules, and a backup takes over.
     fn lock(&self) -> MutexGuard<'_, Locked> {
         self.0.locked.lock().unwrap_or_else(|_| std::process::abort())
+    }
+
+    pub fn credentials(&self) -> Arc<Credentials> {
+        self.0.credentials.borrow().clone()
+    }
+
+    pub fn set_credentials(&self, credentials: Credentials) {
+        self.0.credentials.send_replace(credentials.into());
     }
 
     pub fn new_id(&self) -> u64 {

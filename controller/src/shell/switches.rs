@@ -4,7 +4,6 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use bytes::{Bytes, BytesMut};
-use mutual_tls::Tls;
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     sync::{Notify, oneshot},
@@ -21,10 +20,10 @@ const READ_LEN: usize = 16 << 10;
 const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub async fn run(shared: &Shared, listener: std::net::TcpListener, tls: Option<Tls>) -> Result<()> {
+pub async fn run(shared: &Shared, listener: std::net::TcpListener) -> Result<()> {
     accept_each(listener, MAX_SWITCHES, |stream, address| {
         let shared = shared.clone();
-        let tls = tls.clone();
+        let tls = shared.credentials().switches.clone();
         async move {
             let Some(tls) = tls else { return serve(&shared, stream, address).await };
             match timeout(TLS_HANDSHAKE_TIMEOUT, tls.accept(stream))

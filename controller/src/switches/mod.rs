@@ -69,6 +69,12 @@ impl Switches {
         Self { echo_timeout, ..Self::default() }
     }
 
+    /// A silence that the old timeout allowed is not held against a switch.
+    pub fn set_echo_timeout(&mut self, timeout: Duration, now: Time) {
+        self.discount_stall(self.echo_timeout.saturating_sub(timeout), now);
+        self.echo_timeout = timeout;
+    }
+
     /// The switch's channel, whatever our role there.
     pub fn get(&self, dpid: Dpid) -> Option<&Channel> {
         self.channels.get(self.by_dpid.get(&dpid)?)

@@ -29,6 +29,7 @@ pub struct Counters<'a> {
     pub forged_lldp: u64,
     pub switch_errors: u64,
     pub handovers: u64,
+    pub etcd_losses: u64,
     pub streams: Vec<(&'a Name, &'a streams::Counts)>,
 }
 
@@ -46,6 +47,7 @@ pub fn counters(controller: &Controller) -> Counters<'_> {
         forged_lldp: controller.discovery.forged_probes(),
         switch_errors: switches.errors,
         handovers: controller.cluster.handovers(),
+        etcd_losses: controller.cluster.store().losses(),
         streams: controller.streams.all_counts().collect(),
     }
 }

@@ -9,6 +9,7 @@ use crate::{
     address::{Dpid, Mac, Name, Port},
     context::Context,
     controller::{Controller, problems},
+    messages::Subject,
     state::{PortInfo, PortSide, Switch},
     topology::Role,
 };
@@ -21,6 +22,12 @@ pub struct StatusView<'a> {
     healthy: bool,
     /// What is wrong now, a sentence each.
     problems: Vec<String>,
+    /// Why the last reload has changed nothing.
+    reload_error: Option<&'a String>,
+    /// Why `state_dir` cannot be written.
+    state_error: Option<&'a String>,
+    /// The flows of the configuration or of `state_dir` that were refused.
+    left_out: Vec<&'a Name>,
     switches: usize,
     links: usize,
     hosts: usize,
@@ -72,13 +79,16 @@ struct HostView<'a> {
 }
 
 pub fn status(controller: &Controller) -> StatusView<'_> {
-    let Controller { cx, warnings, .. } = controller;
+    let Controller { cx, warnings, failures, .. } = controller;
     let problems = problems::find(controller).sentences();
     StatusView {
         name: cx.membership.name(),
         version: env!("CARGO_PKG_VERSION"),
         healthy: problems.is_empty(),
         problems,
+        reload_error: failures.get(&Subject::Reload),
+        state_error: failures.get(&Subject::StateDir),
+        left_out: failures.left_out().collect(),
         switches: cx.state.switches.len(),
         links: cx.topology.graph.costs.len(),
         hosts: cx.state.hosts.len(),

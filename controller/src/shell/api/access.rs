@@ -11,6 +11,7 @@ use axum::{
 use ring::digest::{SHA256, digest};
 
 use super::Failure;
+use crate::shell::shared::Shared;
 
 const HEADERS: [(HeaderName, &str); 3] = [
     (
@@ -66,8 +67,8 @@ fn check(request: &Request, token: Option<&str>) -> Result<(), Failure> {
     }
 }
 
-pub async fn guard(State(token): State<Option<String>>, request: Request, next: Next) -> Response {
-    let mut response = match check(&request, token.as_deref()) {
+pub async fn guard(State(shared): State<Shared>, request: Request, next: Next) -> Response {
+    let mut response = match check(&request, shared.credentials().api_token.as_deref()) {
         Ok(()) => next.run(request).await,
         Err(failure) => failure.into_response(),
     };

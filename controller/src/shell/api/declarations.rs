@@ -1,8 +1,8 @@
 //! `/api/flows` and `/api/streams`. A body has the keys that the configuration has.
 
 use axum::{
-    Json, Router,
-    extract::{FromRequest, Path, Request as HttpRequest, State},
+    Extension, Json, Router,
+    extract::{FromRequest, Request as HttpRequest, State},
     http::StatusCode,
     response::{IntoResponse, Response},
     routing::get,
@@ -12,29 +12,30 @@ use notation::text;
 use serde_json::{Map, Value};
 use tokio::time::timeout;
 
-use super::{Failure, REQUEST_TIMEOUT, parse_name};
+use super::{Failure, PathName, REQUEST_TIMEOUT};
 use crate::{
     address::Name,
     config::Declaration,
     controller::views,
     messages::request::{Refusal, Request},
-    shell::shared::Shared,
+    shell::{control::Control, shared::Shared},
 };
 
 pub fn routes(path: &str, is_stream: bool) -> Router<Shared> {
     let list = move |State(shared): State<Shared>| async move {
         shared.read(|controller| Json(views::flows(controller, is_stream)).into_response())
     };
-    let create =
-        move |State(shared): State<Shared>, request| declare(shared, None, request, is_stream);
-    let read = move |State(shared): State<Shared>, Path(name): Path<String>| async move {
-        show(&shared, &parse_name(&name)?, is_stream)
+    let create = move |State(shared), Extension(control), request| {
+        declare(shared, control, None, request, is_stream)
     };
-    let replace = move |State(shared): State<Shared>, Path(name): Path<String>, request| {
-        declare(shared, Some(name), request, is_stream)
+    let read = move |State(shared): State<Shared>, PathName(name)| async move {
+        show(&shared, &name, is_stream)
     };
-    let withdraw = move |State(shared): State<Shared>, Path(name): Path<String>| async move {
-        shared.request(Request::Withdraw { name: parse_name(&name)?, is_stream }).await?;
+    let replace = move |State(shared), Extension(control), PathName(name), request| {
+        declare(shared, control, Some(name), request, is_stream)
+    };
+    let withdraw = move |Extension(control): Extension<Control>, PathName(name)| async move {
+        control.request(Request::Withdraw { name, is_stream }).await?;
         Ok::<_, Failure>(StatusCode::NO_CONTENT)
     };
     Router::new()
@@ -65,7 +66,8 @@ async fn read_keys(request: HttpRequest) -> Result<Map<String, Value>, Failure> 
 /// With a `name` from the path, it replaces the one of that name.
 async fn declare(
     shared: Shared,
-    name: Option<String>,
+    control: Control,
+    name: Option<Name>,
     request: HttpRequest,
     is_stream: bool,
 ) -> Result<(StatusCode, Response), Failure> {
@@ -74,7 +76,9 @@ async fn declare(
         keys.map_err(|_| Failure::new(StatusCode::REQUEST_TIMEOUT, "the body did not come"))??;
     keys.retain(|_, value| !value.is_null());
     if let Some(name) = &name
-        && keys.insert("name".into(), name.as_str().into()).is_some_and(|given| given != **name)
+        && keys
+            .insert("name".into(), name.as_str().into())
+            .is_some_and(|given| given != name.as_str())
     {
         return Err(Failure::invalid("name", "it differs from the one in the path"));
     }
@@ -85,7 +89,7 @@ async fn declare(
     let own_name = flow.name.clone();
     let may_replace = name.is_some();
     let existed = show(&shared, &own_name, is_stream).is_ok();
-    shared.request(Request::Declare { flow: flow.into(), may_replace }).await?;
+    control.request(Request::Declare { flow: flow.into(), may_replace }).await?;
     Ok((
         if existed { StatusCode::OK } else { StatusCode::CREATED },
         show(&shared, &own_name, is_stream)?,

@@ -8,12 +8,12 @@ use std::{collections::HashMap, convert::Infallible, time::Duration};
 
 use anyhow::Result;
 use axum::{
-    Json, Router,
-    extract::{DefaultBodyLimit, Path, Query, State},
-    http::{StatusCode, header::CONTENT_TYPE},
+    Extension, Json, Router,
+    extract::{DefaultBodyLimit, FromRequestParts, Path, Query, State},
+    http::{StatusCode, header::CONTENT_TYPE, request::Parts},
     middleware,
     response::{IntoResponse, Response, Sse, sse},
-    routing::{MethodRouter, get, put},
+    routing::{MethodRouter, get, post, put},
 };
 use hyper::server::conn::http1;
 use hyper_util::{
@@ -24,8 +24,9 @@ use serde_json::json;
 use tokio::sync::broadcast::error::RecvError;
 
 pub use self::access::is_same_secret;
-use super::{accept_each, metrics, shared::Shared};
+use super::{accept_each, control::Control, metrics, shared::Shared};
 use crate::{
+    address::Name,
     controller::{Controller, views},
     messages::request::{Refusal, Request},
 };
@@ -88,18 +89,24 @@ fn file(kind: &'static str, content: &'static str) -> MethodRouter<Shared> {
     get(move || async move { ([(CONTENT_TYPE, kind)], content) })
 }
 
-fn parse_name(name: &str) -> Result<crate::address::Name, Failure> {
-    name.parse().map_err(|why: String| Failure::invalid("name", &why))
+/// The `{name}` in a path. Unlike [`Path`], it is refused in JSON.
+struct PathName(Name);
+
+impl<S: Send + Sync> FromRequestParts<S> for PathName {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Failure> {
+        let Path(name) = Path::<String>::from_request_parts(parts, state)
+            .await
+            .map_err(|rejection| Failure::new(rejection.status(), rejection.body_text()))?;
+        name.parse().map(Self).map_err(|why: String| Failure::invalid("name", &why))
+    }
 }
 
-pub async fn run(
-    shared: &Shared,
-    listener: std::net::TcpListener,
-    token: Option<String>,
-) -> Result<()> {
+pub async fn run(shared: &Shared, listener: std::net::TcpListener, control: Control) -> Result<()> {
     let drain = |is_drained| {
-        move |State(shared): State<Shared>, Path(name): Path<String>| async move {
-            shared.request(Request::Drain(parse_name(&name)?, is_drained)).await?;
+        move |State(shared): State<Shared>, PathName(name)| async move {
+            shared.request(Request::Drain(name, is_drained)).await?;
             Ok::<_, Failure>(StatusCode::NO_CONTENT)
         }
     };
@@ -120,6 +127,7 @@ pub async fn run(
         .route("/api/events", get(events))
         .route("/api/cluster", view(|it| Json(views::cluster(it)).into_response()))
         .route("/api/cluster/{name}/drain", put(drain(true)).delete(drain(false)))
+        .route("/api/reload", post(reload))
         .route("/api/domains", view(|it| Json(views::domains(it)).into_response()))
         .merge(declarations::routes("/api/flows", false))
         .merge(declarations::routes("/api/streams", true))
@@ -129,8 +137,9 @@ pub async fn run(
         .method_not_allowed_fallback(async || {
             Failure::new(StatusCode::METHOD_NOT_ALLOWED, "this path does not take that method")
         })
+        .layer(Extension(control))
         .layer(DefaultBodyLimit::max(MAX_BODY_LEN))
-        .layer(middleware::from_fn_with_state(token, access::guard))
+        .layer(middleware::from_fn_with_state(shared.clone(), access::guard))
         .with_state(shared.clone());
     accept_each(listener, MAX_CLIENTS, |stream, _| {
         let service = TowerToHyperService::new(router.clone());
@@ -144,6 +153,11 @@ pub async fn run(
         }
     })
     .await
+}
+
+async fn reload(Extension(control): Extension<Control>) -> Result<StatusCode, Failure> {
+    control.reload().await?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 async fn routes(

@@ -148,6 +148,7 @@ pub fn document() -> Value {
     api.add_view("/api/domains", "This domain, its peers, and routes between them", views::domains);
     api.add_declarations("flow", false);
     api.add_declarations("stream", true);
+    api.add_action("post /api/reload", "Reads the configuration file again", &[409, 422, 503]);
     for (method, summary) in [("put", "Drains an instance"), ("delete", "Ends its draining")] {
         let request = format!("{method} /api/cluster/{{name}}/drain");
         api.add_action(&request, summary, &[400, 404, 409, 422, 503]);
