@@ -154,6 +154,8 @@ pub fn soak(setup: &Setup, report: &mut Report) -> Result<()> {
     let on_tc = Network::start(setup, "tc");
     let on_xdp = Network::start(setup, "xdp");
     let networks = [("TC", &on_tc), ("XDP", &on_xdp)];
+    // A switch misses echoes until its neighbour has started.
+    let missed_before = networks.map(|(_, network)| network.count("missed"));
     let hogs = HOGS_PER_CPU * thread::available_parallelism()?.get();
     let goes_on = &AtomicBool::new(true);
     thread::scope(|scope| {
@@ -181,9 +183,9 @@ pub fn soak(setup: &Setup, report: &mut Report) -> Result<()> {
             agent.set_paused(false);
         }
     });
-    for (name, network) in networks {
+    for ((name, network), missed_before) in networks.into_iter().zip(missed_before) {
         report.add(("Sent", "echoes"), name, network.count("sent"));
-        report.add(("Missed", "echoes"), name, network.count("missed"));
+        report.add(("Missed", "echoes"), name, network.count("missed") - missed_before);
         let target = format!("{name}: false alarms in ten minutes");
         report.hold(&target, Bound::AtMost(0.0), network.count("failures"));
         // Sessions that had stopped would raise no false alarm either.
