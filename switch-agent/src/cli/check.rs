@@ -36,7 +36,7 @@ pub fn execute(file: &Path) -> Result<()> {
         }),
     )?;
     print_table(
-        ["PORT", "SPEED", "SHAPE", "TRUNK", "PTP", "OPTIONAL"],
+        ["PORT", "SPEED", "SHAPE", "TRUNK", "PTP", "OPTIONAL", "LIVENESS"],
         config.ports.iter().map(|port| {
             let rate =
                 |rate: Option<u64>, otherwise: &str| rate.map_or(otherwise.into(), show_rate);
@@ -47,6 +47,7 @@ pub fn execute(file: &Path) -> Result<()> {
                 if port.trunk { "yes" } else { "no" }.into(),
                 if port.ptp == Ptp::Host { "host" } else { "forward" }.into(),
                 if port.optional { "yes" } else { "no" }.into(),
+                port.liveness.map_or("-".into(), |every| show_nanos(every.as_nanos() as u64)),
             ]
         }),
     )?;

@@ -1,7 +1,7 @@
 //! BFD echoes every 5 ms: what a mute link loses, and whether a busy machine raises false alarms.
 
 use std::{
-    hint,
+    fs, hint,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
     time::{Duration, Instant},
@@ -149,6 +149,13 @@ fn send_bursts(wire: &Wire, goes_on: &AtomicBool) {
     }
 }
 
+/// The frames that have found a CPU's backlog queue full. Every veth on the machine loses frames
+/// then, so a port that turns mute is right.
+fn backlog_drops() -> Result<f64> {
+    let of_cpu = |line: &str| u32::from_str_radix(line.split(' ').nth(1)?, 16).ok().map(f64::from);
+    Ok(fs::read_to_string("/proc/net/softnet_stat")?.lines().filter_map(of_cpu).sum())
+}
+
 pub fn soak(setup: &Setup, report: &mut Report) -> Result<()> {
     // The second lab is entered from the first, and so has to be left before it.
     let on_tc = Network::start(setup, "tc");
@@ -156,6 +163,7 @@ pub fn soak(setup: &Setup, report: &mut Report) -> Result<()> {
     let networks = [("TC", &on_tc), ("XDP", &on_xdp)];
     // A switch misses echoes until its neighbour has started.
     let missed_before = networks.map(|(_, network)| network.count("missed"));
+    let drops_before = backlog_drops()?;
     let hogs = HOGS_PER_CPU * thread::available_parallelism()?.get();
     let goes_on = &AtomicBool::new(true);
     thread::scope(|scope| {
@@ -183,9 +191,11 @@ pub fn soak(setup: &Setup, report: &mut Report) -> Result<()> {
             agent.set_paused(false);
         }
     });
+    let drops = backlog_drops()? - drops_before;
     for ((name, network), missed_before) in networks.into_iter().zip(missed_before) {
         report.add(("Sent", "echoes"), name, network.count("sent"));
         report.add(("Missed", "echoes"), name, network.count("missed") - missed_before);
+        report.add(("Dropped by the machine's backlog queues", "frames"), name, drops);
         let target = format!("{name}: false alarms in ten minutes");
         report.hold(&target, Bound::AtMost(0.0), network.count("failures"));
         // Sessions that had stopped would raise no false alarm either.
