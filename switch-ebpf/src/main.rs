@@ -222,31 +222,37 @@ fn pass_on(hook: Tc, context: &mut Context) -> i32 {
 fn tidegate_segment(ctx: TcContext) -> i32 {
     // SAFETY: `ctx` is what the kernel passed to the program.
     let hook = unsafe { Tc::from_raw(ctx.skb.skb) };
+    // The compiler may spill the undefined half of an `Option`, and the verifier refuses that.
+    let mut action = TC_ACT_SHOT;
     // SAFETY: this is the entry of a program that runs on frames that an interface receives.
     unsafe {
         Context::with_free(
             #[inline(always)]
-            |context| resume_segment(hook, context),
+            |context| action = resume_segment(hook, context),
         )
-    }
-    .flatten()
-    .unwrap_or(TC_ACT_SHOT)
+    };
+    action
 }
 
 #[inline(always)]
-fn resume_segment(hook: Tc, context: &mut Context) -> Option<i32> {
+fn resume_segment(hook: Tc, context: &mut Context) -> i32 {
     context.reset(Mode::Live, 0);
-    match segmenter::receive(hook, context)? {
-        Purpose::Ingress(slot) => Some(hook.redirect_to_ingress(maps::PORTS.get(slot)?.ifindex)),
-        Purpose::Egress(slot) => {
+    match segmenter::receive(hook, context) {
+        None => TC_ACT_SHOT,
+        Some(Purpose::Ingress(slot)) => {
+            maps::PORTS.get(slot).map_or(TC_ACT_SHOT, |port| hook.redirect_to_ingress(port.ifindex))
+        }
+        Some(Purpose::Egress(slot)) => {
             context.ingress.is_ptp = false;
             context.output.slot = slot;
             context.output.is_held = false;
             context.output.is_last = true;
             let is_sent =
                 ingress::receive(hook, context, false) && output::prp::replicate(hook, context);
-            (is_sent && context.output.redirect != 0)
-                .then(|| hook.redirect(context.output.redirect))
+            match context.output.redirect {
+                ifindex @ 1.. if is_sent => hook.redirect(ifindex),
+                _ => TC_ACT_SHOT,
+            }
         }
     }
 }
