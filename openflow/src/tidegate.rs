@@ -104,7 +104,15 @@ record! {
 impl LossReason {
     /// As users know it.
     pub const fn name(self) -> &'static str {
-        ["early", "hard", "idle", "missing", "silence", "resumed"][self as usize - 1]
+        match self {
+            Self::Early => "early",
+            Self::Hard => "hard",
+            Self::Idle => "idle",
+            Self::Missing => "missing",
+            Self::Silence => "silence",
+            Self::Resumed => "resumed",
+            Self::Excess => "excess",
+        }
     }
 }
 
