@@ -3,7 +3,11 @@
 use switch_common::{
     maps::Functions,
     protocol::eth_type,
-    redundancy::{MAX_PATHS, Outcome, frer::Path, prp::member_of},
+    redundancy::{
+        MAX_PATHS, Outcome,
+        frer::{Path, R_TAG_LEN},
+        prp::member_of,
+    },
 };
 
 use crate::{
@@ -77,6 +81,8 @@ verified_alone_on!(
         let mut is_parsed = !core::mem::take(&mut context.guard.is_behind_tag);
         if context.packet.r_tag_sequence(offset).is_some() {
             context.packet.remove_r_tag(offset);
+            // Flows and meters count the frame as they see it.
+            context.ingress.len = context.ingress.len.wrapping_sub(R_TAG_LEN as u32);
             expose(context);
             let next_type = u16::from_be_bytes(*context.packet.head(offset));
             // The usual frame has one VLAN tag or none, and no other tag behind the R-TAG.
