@@ -234,9 +234,9 @@ impl Config {
     /// Puts the ports of the command line before the file's, and gives every port its number.
     pub fn add_ports(&mut self, named: Vec<PortConfig>) -> anyhow::Result<()> {
         named.iter().try_for_each(|port| prp::check_not_member(&self.prp, &port.name))?;
-        self.ports = port::merge(named, &self.ports, &self.prp)?;
+        self.ports = port::merge(named, &self.ports, &prp::numbers(&self.prp))?;
         for index in 0..self.prp.len() {
-            let free = port::free_number(&self.ports, &self.prp);
+            let free = port::free_number(&self.ports, &prp::numbers(&self.prp));
             self.prp[index].number.get_or_insert(free);
         }
         prp::check_ports(&self.prp, &self.ports)

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use switch_common::{maps::MAX_PORTS, redundancy::prp::member_of};
 
 use super::{
-    Hook, PrpConfig,
+    Hook,
     reader::{Result, Value},
     units::{self, Parsed},
 };
@@ -141,7 +141,7 @@ pub fn check_last(ports: &[PortConfig]) -> anyhow::Result<()> {
 pub(super) fn merge(
     named: Vec<PortConfig>,
     configured: &[PortConfig],
-    prp: &[PrpConfig],
+    reserved: &[u32],
 ) -> anyhow::Result<Vec<PortConfig>> {
     let others: Vec<_> = configured
         .iter()
@@ -154,7 +154,7 @@ pub(super) fn merge(
         check_last(&ports)?;
     }
     for index in 0..ports.len() {
-        ports[index].number = ports[index].number.or_else(|| Some(free_number(&ports, prp)));
+        ports[index].number = ports[index].number.or_else(|| Some(free_number(&ports, reserved)));
     }
     Ok(ports)
 }
@@ -168,9 +168,10 @@ pub fn with_settings(named: PortConfig, configured: &[PortConfig]) -> PortConfig
     }
 }
 
-pub fn free_number(ports: &[PortConfig], prp: &[PrpConfig]) -> u32 {
+/// The lowest that is neither a port's nor `reserved`.
+pub fn free_number(ports: &[PortConfig], reserved: &[u32]) -> u32 {
     let mut taken: Vec<_> = ports.iter().filter_map(|port| port.number).collect();
-    taken.extend(prp.iter().filter_map(|port| port.number));
+    taken.extend(reserved);
     taken.sort_unstable();
     1 + taken.iter().zip(1..).take_while(|&(&number, position)| number == position).count() as u32
 }

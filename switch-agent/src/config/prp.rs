@@ -27,6 +27,11 @@ impl PrpConfig {
     }
 }
 
+/// The numbers that are taken by PRP ports.
+pub fn numbers(all: &[PrpConfig]) -> Vec<u32> {
+    all.iter().filter_map(|prp| prp.number).collect()
+}
+
 /// "LAN A" or "LAN B".
 pub fn lan_name(lan: usize) -> &'static str {
     if lan == 0 { "LAN A" } else { "LAN B" }
@@ -54,7 +59,7 @@ pub(super) fn read_all(
 }
 
 /// Puts `new` last among the PRP ports, and its interfaces among `ports`.
-pub fn add(
+fn add(
     all: &mut Vec<PrpConfig>,
     new: PrpConfig,
     ports: &mut Vec<PortConfig>,

@@ -11,11 +11,11 @@ mod tests;
 
 use std::{ops::RangeInclusive, time::Duration};
 
+use notation::units::{Parsed, round_up, show_nanos, show_rate};
 use serde::{Deserialize, Serialize};
 use switch_common::control::echo::Echo;
 
 pub use self::session::{DETECT_MULTIPLIER, Session};
-use crate::config::units::{Parsed, round_up, show_nanos, show_rate};
 
 const INTERVALS: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_secs(1);
 

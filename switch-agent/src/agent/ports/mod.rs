@@ -222,7 +222,9 @@ impl PortSet {
     pub async fn add(&mut self, shared: &SharedSwitch, named: PortConfig) -> Result<u32> {
         prp::check_not_member(&self.prp, &named.name)?;
         let mut all: Vec<_> = self.ports.iter().map(|port| port.config.clone()).collect();
-        let number = named.number.unwrap_or_else(|| config::port::free_number(&all, &self.prp));
+        let number = named
+            .number
+            .unwrap_or_else(|| config::port::free_number(&all, &prp::numbers(&self.prp)));
         let settings = config::port::with_settings(named, &self.configured);
         let config = PortConfig { number: Some(number), ..settings };
         all.push(config.clone());

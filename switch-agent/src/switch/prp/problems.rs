@@ -74,7 +74,7 @@ fn list(nodes: &[&NodeStatus]) -> Option<String> {
     let named: Vec<_> = nodes.iter().take(NAMED_NODES).map(|node| &*node.address).collect();
     match nodes.len() {
         0 => None,
-        ..=NAMED_NODES => Some(named.join(", ")),
+        1..=NAMED_NODES => Some(named.join(", ")),
         count => Some(format!("{} and {} more", named.join(", "), count - NAMED_NODES)),
     }
 }
