@@ -2,6 +2,8 @@
 //!
 //! Like TCP it keeps each connection's order, and holds back what a partition stops.
 
+mod store_faults;
+
 use std::{collections::BTreeMap, time::Duration};
 
 use bytes::BytesMut;
@@ -401,6 +403,7 @@ impl World {
             return;
         }
         if self.nodes[instance].session.is_none() {
+            self.repair_store(instance);
             self.nodes[instance].session = Some(self.number());
             self.give(
                 instance,
