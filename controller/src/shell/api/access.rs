@@ -54,7 +54,7 @@ fn check(request: &Request, token: Option<&str>) -> Result<(), Failure> {
             .ok_or_else(|| Failure::new(StatusCode::FORBIDDEN, why));
     };
     // The page's own files tell nothing of the network.
-    let is_public = matches!(request.uri().path(), "/" | "/page.js" | "/page.css");
+    let is_public = matches!(request.uri().path(), "/" | "/page.js" | "/map.js" | "/page.css");
     let given = text(header::AUTHORIZATION)
         .and_then(|value| value.split_once(' '))
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));

@@ -113,6 +113,7 @@ pub async fn run(shared: &Shared, listener: std::net::TcpListener, control: Cont
     let router = Router::new()
         .route("/", file("text/html; charset=utf-8", include_str!("../../page/index.html")))
         .route("/page.js", file("text/javascript", include_str!("../../page/page.js")))
+        .route("/map.js", file("text/javascript", include_str!("../../page/map.js")))
         .route("/page.css", file("text/css", include_str!("../../page/page.css")))
         .route(
             "/metrics",
