@@ -44,6 +44,8 @@ fn the_package_has_all_its_parts_and_works() {
         ("usr/share/fish/vendor_completions.d/tidegate.fish", "doctor"),
         ("usr/share/man/man1/tidegate.1.gz", "doctor"),
         ("usr/share/man/man1/tidegate-run.1.gz", "controller"),
+        ("usr/share/man/man1/tidegate-controller.1.gz", "reload"),
+        ("usr/share/man/man1/tidegate-controller-run.1.gz", "etcd"),
         ("usr/share/doc/tidegate/copyright", "Apache"),
         ("usr/share/doc/tidegate/docs/guard.md", "verdict"),
     ] {
@@ -54,25 +56,24 @@ fn the_package_has_all_its_parts_and_works() {
     let plan =
         run(&format!("{}/usr/bin/tidegate-plan place {} -k 1", root.display(), links.display()));
     assert!(plan.contains("worst 3 ms; optimal"), "{plan}");
-    let example = root.join("usr/share/doc/tidegate/contrib/controller.toml");
-    assert!(
-        run(&format!("{}/usr/bin/tidegate-controller check {}", root.display(), example.display()))
-            .contains("It is valid")
-    );
+    for example in ["usr/share/doc/tidegate/contrib", "etc/tidegate"] {
+        let root = root.display();
+        let check =
+            format!("{root}/usr/bin/tidegate-controller check {root}/{example}/controller.toml");
+        assert!(run(&check).contains("It is valid"));
+    }
     let binary = root.join("usr/bin/tidegate");
-    let unit = root.join("lib/systemd/system/tidegate.service");
-    let unit =
-        fs::read_to_string(unit).unwrap().replace("/usr/bin/tidegate", binary.to_str().unwrap());
-    let mut verify = command("systemd-analyze");
-    let verdict = verify
-        .args(["verify", "--man=no"])
-        .arg(lab.file("tidegate.service", unit))
-        .output()
-        .unwrap();
-    assert!(
-        verdict.status.success() && !String::from_utf8_lossy(&verdict.stderr).contains("tidegate"),
-        "{verdict:?}"
-    );
+    for name in ["tidegate.service", "tidegate-controller.service"] {
+        let unit = fs::read_to_string(root.join("lib/systemd/system").join(name)).unwrap();
+        let unit = lab.file(name, unit.replace("/usr/bin/tidegate", binary.to_str().unwrap()));
+        let verdict =
+            command("systemd-analyze").args(["verify", "--man=no"]).arg(unit).output().unwrap();
+        assert!(
+            verdict.status.success()
+                && !String::from_utf8_lossy(&verdict.stderr).contains("tidegate"),
+            "{verdict:?}"
+        );
+    }
     forwards_and_guards(&lab, &binary, &root.join("etc/tidegate/switch.toml"));
 }
 

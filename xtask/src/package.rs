@@ -19,9 +19,15 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 const COMMANDS: [&str; 3] = ["tidegate", "tidegate-controller", "tidegate-plan"];
 
 /// Where files of the repository go, and their modes.
-const FILES: [(&str, &str, u32); 7] = [
+const FILES: [(&str, &str, u32); 9] = [
     ("contrib/switch.toml", "etc/tidegate/switch.toml", 0o644),
     ("contrib/tidegate.service", "lib/systemd/system/tidegate.service", 0o644),
+    ("xtask/debian/controller.toml", "etc/tidegate/controller.toml", 0o644),
+    (
+        "contrib/tidegate-controller.service",
+        "lib/systemd/system/tidegate-controller.service",
+        0o644,
+    ),
     ("README.md", "usr/share/doc/tidegate/README.md", 0o644),
     ("CONTRIBUTING.md", "usr/share/doc/tidegate/CONTRIBUTING.md", 0o644),
     ("xtask/debian/conffiles", "DEBIAN/conffiles", 0o644),
@@ -68,7 +74,7 @@ pub fn package() -> Result<PathBuf> {
         (copyright.to_owned() + &source("LICENSE-MIT")?).as_bytes(),
         0o644,
     )?;
-    add_manuals(&binary, &root)?;
+    add_manuals(&built, &root)?;
 
     let architecture = output(Command::new("dpkg").arg("--print-architecture"))?;
     let libc = output(Command::new("getconf").arg("GNU_LIBC_VERSION"))?;
@@ -83,10 +89,12 @@ pub fn package() -> Result<PathBuf> {
     Ok(package)
 }
 
-fn add_manuals(binary: &Path, root: &Path) -> Result<()> {
+fn add_manuals(built: &Path, root: &Path) -> Result<()> {
     let pages = root.join("usr/share/man/man1");
     fs::create_dir_all(&pages)?;
-    run(Command::new(binary).arg("manual").arg(&pages))?;
+    for name in ["tidegate", "tidegate-controller"] {
+        run(Command::new(built.join(name)).arg("manual").arg(&pages))?;
+    }
     run(Command::new("gzip").arg("-9nr").arg(pages))?;
     let mut copy = Command::new("cp");
     run(copy
