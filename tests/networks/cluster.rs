@@ -1,5 +1,8 @@
 //! Three instances on three members of etcd, with real switches.
 
+pub mod etcd;
+mod upgrade;
+
 use std::collections::BTreeSet;
 
 use serde_json::Value;
