@@ -1,5 +1,9 @@
 //! The API, the page and the command line.
 
+mod openapi;
+mod page;
+mod reload;
+
 use serde_json::{Value, json};
 use testbed::{Browser, Lab, command};
 

@@ -60,6 +60,8 @@ pub fn test(filters: &[String]) -> Result<()> {
     test.env("TIDEGATE_OS_KEN", python_tools()?);
     // Faucet insists on another os-ken.
     test.env("TIDEGATE_FAUCET", setup::ensure_python("faucet", &["faucet==1.10.12"])?);
+    let schemathesis = setup::ensure_python("schemathesis", &["schemathesis==4.32.5"])?;
+    test.env("TIDEGATE_SCHEMATHESIS", schemathesis);
     // The tests mostly wait, so even a small machine can run several.
     run(test.args(["--", "--test-threads=4"]).args(filters))
 }
