@@ -52,6 +52,8 @@ pub struct Replica {
     pub revision: i64,
     /// Each value with the revision of its last change.
     stored: BTreeMap<String, (String, i64)>,
+    /// The last registration under each name, even if its lease has ended.
+    registrations: BTreeMap<String, String>,
     pending: BTreeMap<String, Pending>,
     /// The keys of our pending values that etcd has yet to be sent.
     unsent: BTreeSet<String>,
@@ -76,6 +78,10 @@ impl Replica {
     /// Each key with its value and its revision.
     pub fn stored(&self) -> impl Iterator<Item = (&String, &String, i64)> {
         self.stored.iter().map(|(key, (value, revision))| (key, value, *revision))
+    }
+
+    pub fn last_registration(&self, key: &str) -> Option<&String> {
+        self.registrations.get(key)
     }
 
     pub fn stored_value(&self, key: &str) -> Option<&String> {
@@ -195,6 +201,9 @@ impl Replica {
     /// Takes a record from etcd. Returns whether it is now in force.
     pub fn store(&mut self, Record { key, value, revision }: &Record) -> bool {
         self.revision = self.revision.max(*revision);
+        if let Some(value) = value.as_ref().filter(|_| key.starts_with("instance/")) {
+            self.registrations.insert(key.clone(), value.clone());
+        }
         match value {
             Some(value) => _ = self.stored.insert(key.clone(), (value.clone(), *revision)),
             None => _ = self.stored.remove(key),

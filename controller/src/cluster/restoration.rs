@@ -111,10 +111,10 @@ impl<'a> Comparison<'a> {
         let mut writes: Vec<_> = self.differing().map(|(entry, _)| entry).collect();
         writes.retain(|(key, _)| !is_founded_anew || self.value(key).is_none());
 
-        let is_known = |key: &str| self.value(key) == self.copy.stored_value(key);
-        let has_newcomer =
-            self.found.keys().any(|key| key.starts_with("instance/") && !is_known(key));
-        if is_known(&secret) && !has_newcomer {
+        let has_newcomer = self.found.keys().any(|key| {
+            key.starts_with("instance/") && self.value(key) != self.copy.last_registration(key)
+        });
+        if !is_founded_anew && self.value(&secret).is_some() && !has_newcomer {
             // It is a backup, and these were deleted after it was taken.
             let deleted = self
                 .found
