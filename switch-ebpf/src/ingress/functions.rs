@@ -19,8 +19,9 @@ use crate::{
 verified_alone_on!(
     /// Takes the place of [`account`](super::account), and tells whether the frame may go on.
     pub fn apply_functions(hook: Tc, context: &mut Context) -> bool {
-        // Each segment needs a number of its own, and is judged and counted when it is back.
-        if context.redundancy.has(Functions::GENERATION) && hook.segment_len() != 0 {
+        // Each segment needs a number of its own, and a NIC may not find a checksum behind an R-TAG.
+        // Such a frame is judged and counted when it is back.
+        if context.redundancy.has(Functions::GENERATION) && hook.is_offloaded() {
             segmenter::send(hook, context, Purpose::Ingress(context.ingress.slot));
             return false;
         }
