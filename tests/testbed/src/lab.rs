@@ -125,6 +125,22 @@ fn wait_for_link(name: &str) {
     wait_until("a link to come up", || run(&format!("ip link show {name}")).contains("state UP"));
 }
 
+/// What an interface has counted.
+pub struct FrameCounts {
+    /// The frames that it has received.
+    pub received: u64,
+    /// Those that it has sent.
+    pub sent: u64,
+}
+
+/// Those of an interface in the calling thread's namespace.
+pub fn frame_counts(name: &str) -> FrameCounts {
+    let table = fs::read_to_string("/proc/thread-self/net/dev").unwrap();
+    let row = table.lines().find_map(|row| row.trim_start().strip_prefix(name)?.strip_prefix(':'));
+    let columns: Vec<_> = row.expect("the interface exists").split_whitespace().collect();
+    FrameCounts { received: columns[1].parse().unwrap(), sent: columns[9].parse().unwrap() }
+}
+
 /// Another namespace, with an IP stack.
 pub struct Host {
     namespace: File,

@@ -6,6 +6,7 @@
 //! What goes wrong here panics, as fits a test.
 
 mod browser;
+mod cable;
 mod controller;
 pub mod emulated;
 mod etcd;
@@ -21,6 +22,7 @@ pub mod pcapng;
 mod process;
 mod pump;
 pub mod redundancy;
+mod redundant_link;
 pub mod senders;
 pub mod suite;
 mod switch;
@@ -34,13 +36,14 @@ use std::{
 };
 
 pub use browser::Browser;
+pub use cable::Cable;
 pub use controller::{Controller, Listener};
 pub use etcd::Etcd;
 pub use fabric::Fabric;
 pub use frame::Frame;
 pub use harness::{path_or_skip, skip};
 pub use instance::{Feed, Instance, Reply};
-pub use lab::{Host, Lab};
+pub use lab::{FrameCounts, Host, Lab, frame_counts};
 use nix::{
     sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity},
     time::{ClockId, clock_gettime},
@@ -48,6 +51,7 @@ use nix::{
 };
 pub use process::{Process, command, run};
 pub use pump::{Arrival, Pump};
+pub use redundant_link::RedundantLink;
 pub use switch::Switch;
 pub use tap::Tap;
 pub use wire::Wire;
@@ -77,14 +81,25 @@ pub fn wait_until(what: &str, mut ready: impl FnMut() -> bool) {
 /// Runs `work` without moving to another CPU. Linux queues received frames for each CPU, so those
 /// of a sender that moves can overtake each other.
 pub fn on_one_cpu<T>(work: impl FnOnce() -> T) -> T {
+    on_cpu(sched_getcpu().unwrap(), work)
+}
+
+/// Runs `work` on one of [`cpus`].
+pub fn on_cpu<T>(cpu: usize, work: impl FnOnce() -> T) -> T {
     let this_thread = Pid::from_raw(0);
     let allowed = sched_getaffinity(this_thread).unwrap();
-    let mut current = CpuSet::new();
-    current.set(sched_getcpu().unwrap()).unwrap();
-    sched_setaffinity(this_thread, &current).unwrap();
+    let mut only = CpuSet::new();
+    only.set(cpu).unwrap();
+    sched_setaffinity(this_thread, &only).unwrap();
     let result = work();
     sched_setaffinity(this_thread, &allowed).unwrap();
     result
+}
+
+/// The CPUs that the calling thread may run on.
+pub fn cpus() -> Vec<usize> {
+    let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap();
+    (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu).unwrap()).collect()
 }
 
 /// Listens on `address`. A socket that was just closed there can live on for a moment, in a child
