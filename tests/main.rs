@@ -29,6 +29,7 @@ mod neighbours;
 mod nics;
 mod offloads;
 mod peers;
+mod policing;
 mod ports;
 mod preemption;
 mod programs;
