@@ -33,6 +33,7 @@ mod policing;
 mod ports;
 mod preemption;
 mod programs;
+mod redundancy;
 mod restarts;
 mod roles;
 mod scale;
