@@ -1,6 +1,8 @@
-//! `cargo xtask demo`: first the switch's guard, and then the controller's answer to its reports.
+//! `cargo xtask demo`: the switch's guard, the controller's answer to its reports, and a cut cable
+//! that loses no frame.
 
 mod guard;
+mod redundancy;
 mod reroute;
 
 use std::{
@@ -31,6 +33,7 @@ pub fn run(switch: &Path, switch_only: bool, screenshot: Option<&Path>) -> Resul
             ),
         }
     }
+    let outcome = outcome.and_then(|()| redundancy::run(switch, &interrupted));
     println!("\nCleaned up: the switches, their links and the namespaces are gone.");
     outcome
 }
