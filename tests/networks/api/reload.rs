@@ -94,8 +94,9 @@ fn what_was_acknowledged_outlasts_a_kill_among_writes() {
     for round in 0..6 {
         let mut controller = start(&lab, 1, "state_dir = 'state'", "");
         let flows = controller.get("flows");
-        let is_kept =
-            |port: &usize| list(&flows).iter().any(|flow| flow["name"] == port.to_string());
+        let is_kept = |port: &usize| {
+            list(&flows).iter().any(|flow| flow["name"] == port.to_string().as_str())
+        };
         assert!(acknowledged.iter().all(is_kept), "{flows} lacks one of {acknowledged:?}");
         let first = 1000 * round + 1;
         thread::scope(|scope| {
