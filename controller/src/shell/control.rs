@@ -91,11 +91,13 @@ impl Control {
 
     /// Saves what could not be saved before.
     pub async fn retry_saving(&self) -> Result<()> {
-        while self.has_state_dir {
+        if !self.has_state_dir {
+            return Ok(());
+        }
+        loop {
             sleep(SAVE_RETRY).await;
             _ = self.with_files(|files, shared| files.save(shared, "")).await;
         }
-        Ok(())
     }
 }
 
