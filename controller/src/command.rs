@@ -8,6 +8,7 @@
 use std::{net::IpAddr, sync::Arc};
 
 use bytes::Bytes;
+use openflow::{Action, PacketIn};
 
 use crate::{
     address::{Dpid, Mac, Name, Port},
@@ -25,6 +26,22 @@ use crate::{
 
 /// A frame from a packet-in, and the port at which it arrived.
 pub type ReceivedFrame = (Port, Bytes);
+
+/// A frame from this host has arrived `at` a port, on a VLAN.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Sighting {
+    pub at: Port,
+    pub mac: Mac,
+    pub vlan: u16,
+}
+
+/// A host uses an `address` that has an owner; or with `None`, an Ethernet address that has.
+pub struct Claim {
+    pub seen: Sighting,
+    pub address: Option<IpAddr>,
+    /// It is handled again if the claim is granted.
+    pub frame: Option<PacketIn>,
+}
 
 pub enum Command {
     // The state.
@@ -49,6 +66,14 @@ pub enum Command {
     // Discovery and hosts.
     /// The TLVs of an LLDP frame.
     HandleLldp(Port, Bytes),
+    /// The whole frame.
+    HandleLoopProbe(Port, Bytes),
+    /// Send a loop probe out of this port now, on this VLAN.
+    CheckForLoop(Port, u16),
+    /// Frames that have just come in at this port may have been round a loop.
+    LoopFound(Port),
+    /// A host uses an address that has an owner.
+    Claim(Box<Claim>),
     /// Ask all hosts who has this address.
     Search(IpAddr),
     /// Give a switch its rule for this host again.
@@ -121,6 +146,15 @@ impl Commands {
     /// Sends a frame on as the route's rule at that port would.
     pub fn forward(&mut self, route: RouteId, (at, frame): ReceivedFrame) {
         self.tell_switch(at.switch, SwitchCommand::Forward { route, in_port: at.number, frame });
+    }
+
+    /// The switch leaves out the port that the frame came in by.
+    pub fn flood(&mut self, at: Port, ports: Vec<u32>, frame: Bytes) {
+        let actions = ports.into_iter().map(Action::output).collect();
+        self.tell_switch(
+            at.switch,
+            SwitchCommand::PacketOut { in_port: at.number, actions, frame },
+        );
     }
 
     pub fn tell_instance(&mut self, instance: Name, message: cluster::Message) {

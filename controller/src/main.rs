@@ -38,6 +38,7 @@ mod shell;
 #[cfg(test)]
 mod simulation;
 mod state;
+mod storm_control;
 mod streams;
 mod switches;
 mod topology;

@@ -50,9 +50,16 @@ impl Controller {
 
     fn host_changed(&mut self, mac: Mac, old: Option<&Host>, out: &mut Commands) {
         let new = self.cx.state.hosts.get(&mac);
-        for host in old.into_iter().chain(new) {
-            tables::program_host(&self.cx, host.at.switch, mac, out);
+        let is_only_answer = |(old, new): (&Host, &Host)| {
+            old.answers != new.answers && *new == Host { answers: new.answers, ..old.clone() }
+        };
+        if old.zip(new).is_some_and(is_only_answer) {
+            return;
         }
+        for at in old.into_iter().chain(new).flat_map(Host::ports) {
+            tables::program_host(&self.cx, at.switch, mac, out);
+        }
+        self.claims.host_changed(&self.cx, mac, old);
         self.routing.host_changed(&self.cx, mac, old);
         let addresses = new.map(|host| host.addresses.clone()).unwrap_or_default();
         out.publish(Event::Host { mac, at: new.map(|host| host.at), addresses });
@@ -76,6 +83,7 @@ impl Controller {
         if self.topology_schedule.take_tree_extension(self.cx.now) {
             for dpid in self.cx.topology.extend_tree() {
                 self.run(|it, out| tables::program_ports(&it.cx, dpid, &[], out));
+                self.run(|it, out| it.discovery.record_switch(&it.cx, dpid, out));
             }
         }
     }
@@ -86,6 +94,7 @@ impl Controller {
         let switches = cx.state.switches.keys().copied().filter(|&dpid| !cx.has_master(dpid));
         if let Some(change) = cx.topology.unmanaged.update(&switches.collect(), cx.now) {
             self.routing.unmanaged_changed(cx, &change);
+            self.topology_schedule.invalidate();
         }
     }
 
@@ -100,10 +109,16 @@ impl Controller {
         let cx = &mut self.cx;
         let topology = self.topology_schedule.rebuild(cx);
         let change = topology.changes_since(&cx.topology);
+        let has_other_vlans = topology.vlans != cx.topology.vlans;
         cx.topology = topology;
+        for dpid in cx.switches.served().filter(|_| has_other_vlans) {
+            self.installs.program_switch(cx, dpid, out);
+            self.routing.serving_began(cx, dpid);
+        }
         for (&dpid, old_ports) in change.switches.iter().filter(|&(&dpid, _)| cx.serves(dpid)) {
             tables::program_ports(cx, dpid, old_ports, out);
             hosts::forget_hosts_on_links(cx, dpid, out);
+            self.discovery.record_switch(cx, dpid, out);
         }
         for (links, up) in [(&change.lost_links, false), (&change.new_links, true)] {
             links

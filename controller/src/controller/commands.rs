@@ -64,6 +64,12 @@ impl Controller {
             }
 
             Command::HandleLldp(at, tlvs) => self.discovery.handle_lldp(cx, at, &tlvs, out),
+            Command::HandleLoopProbe(at, frame) => {
+                self.discovery.handle_loop_probe(cx, at, &frame, out)
+            }
+            Command::LoopFound(at) => self.claims.loop_found(at),
+            Command::CheckForLoop(at, vlan) => self.discovery.check_for_loop(cx, at, vlan, out),
+            Command::Claim(claim) => self.claims.add(cx, *claim, out),
             Command::Search(address) => self.searches.search(cx, address, out),
             Command::ProgramHost(dpid, mac) => tables::program_host(cx, dpid, mac, out),
 
@@ -165,6 +171,9 @@ impl Controller {
                 Owner::Host(mac) => hosts::rule_expired(cx, dpid, mac, out),
                 _ => {}
             },
+            SwitchEvent::MeterDrops(counts) => {
+                self.storm_control.handle_counts(cx, dpid, counts, out)
+            }
             SwitchEvent::Loss(report) => self.streams.handle_report(cx, dpid, &report, out),
             SwitchEvent::StreamCounts(counts) => {
                 self.streams.handle_switch_counts(cx, dpid, counts, out)

@@ -23,7 +23,7 @@ use crate::{
     discovery::{Discovery, TopologySchedule},
     domains::Domains,
     failures::Failures,
-    hosts::{self, HostSearches},
+    hosts::{self, Claims, HostSearches, declared::Declarations},
     install::{self, Installs},
     membership::Work,
     messages::{
@@ -35,6 +35,7 @@ use crate::{
     problems::ProblemLog,
     routing::{REVIEWS_PER_TURN, Routing},
     state::Instance,
+    storm_control::StormControl,
     streams::Streams,
     warnings::Warnings,
 };
@@ -52,6 +53,9 @@ pub struct Controller {
     discovery: Discovery,
     topology_schedule: TopologySchedule,
     searches: HostSearches,
+    claims: Claims,
+    declared_hosts: Declarations,
+    storm_control: StormControl,
     packet_ins: PacketIns,
     routing: Routing,
     installs: Installs,
@@ -79,6 +83,9 @@ impl Controller {
             discovery: Discovery::new(&secret, random.fork()),
             topology_schedule: TopologySchedule::default(),
             searches: HostSearches::default(),
+            claims: Claims::default(),
+            declared_hosts: Declarations::default(),
+            storm_control: StormControl::default(),
             packet_ins: PacketIns::default(),
             routing: Routing::new(&cx, random.fork()),
             installs: Installs::new(random.fork()),
@@ -271,6 +278,7 @@ impl Controller {
         self.run(|it, out| it.cx.switches.check_timeouts(now, &it.cx.state, out));
         self.update_unmanaged();
         self.run(|it, out| it.discovery.send_due_probes(&it.cx, out));
+        while self.run(|it, out| it.claims.advance(&it.cx, out)) {}
         self.run(|it, out| {
             it.cluster.check_timeouts(&it.cx, |dpid| it.installs.holds_frames_of(dpid), out)
         });
@@ -283,6 +291,10 @@ impl Controller {
     fn maintain(&mut self, now: Time) {
         self.cx.switches.maintain_tables();
         self.run(|it, out| it.discovery.forget_lost_switches(&it.cx, out));
+        self.run(|it, out| it.storm_control.poll(&it.cx, out));
+        self.run(|it, out| it.claims.record_conflicts(&it.cx, out));
+        self.run(|it, out| it.declared_hosts.review(&it.cx, out));
+        while self.run(|it, out| it.declared_hosts.advance(&it.cx, out)) {}
         self.routing.retry_waiting();
         self.cluster.measure_traffic(now);
         let install::Counters { setups, setup_time } = self.installs.counters();

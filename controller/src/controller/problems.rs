@@ -15,6 +15,9 @@ pub(super) fn find_own(controller: &Controller) -> Problems {
     let cx = &controller.cx;
     let mut problems = Problems::default();
     // Loops, flooding and hosts.
+    crate::discovery::loops::find_problems(cx, &mut problems);
+    crate::storm_control::find_problems(cx, &mut problems);
+    crate::hosts::find_problems(cx, &mut problems);
 
     // Switches, their rules, flows and streams.
 

@@ -1,15 +1,18 @@
 //! Finds the links between switches, and their delays, with LLDP probes; and says when the
 //! topology is built again from them.
 
+pub mod loops;
 mod schedule;
 #[cfg(test)]
 mod tests;
 
 use std::{collections::BTreeMap, time::Duration};
 
+use bytes::Bytes;
 use ring::hmac;
 use tracing::debug;
 
+use self::loops::Loops;
 pub use self::schedule::TopologySchedule;
 use crate::{
     Time,
@@ -53,18 +56,28 @@ pub struct Discovery {
     switches: BTreeMap<Dpid, SwitchProbes>,
     /// Since when each of these switches has been without a master.
     lost: BTreeMap<Dpid, Time>,
+    loops: Loops,
     forged_probes: u64,
 }
 
 impl Discovery {
-    pub fn new(secret: &[u8], random: fastrand::Rng) -> Self {
+    pub fn new(secret: &[u8], mut random: fastrand::Rng) -> Self {
         let key = lldp::key(secret);
-        Self { key, random, switches: BTreeMap::new(), lost: BTreeMap::new(), forged_probes: 0 }
+        let loops = Loops::new(key.clone(), random.fork());
+        Self {
+            loops,
+            key,
+            random,
+            switches: BTreeMap::new(),
+            lost: BTreeMap::new(),
+            forged_probes: 0,
+        }
     }
 
     /// The instances of a cluster share one secret, since they receive each other's probes.
     pub fn set_secret(&mut self, secret: &[u8]) {
         self.key = lldp::key(secret);
+        self.loops.set_key(self.key.clone());
     }
 
     pub fn forged_probes(&self) -> u64 {
@@ -88,10 +101,12 @@ impl Discovery {
             probes.serving_since = cx.now;
             probes.ports.values_mut().for_each(|port| port.last_heard = cx.now);
         }
+        self.loops.serving_began(cx, dpid);
         self.ports_changed(cx, dpid, out);
     }
 
     fn probe_soon(&mut self, cx: &Context, dpid: Dpid) {
+        self.loops.ports_changed(cx, dpid);
         let Some(channel) = cx.switches.get(dpid) else { return };
         let up = &channel.description().ports;
         let probes = self.switches.entry(dpid).or_default();
@@ -105,6 +120,7 @@ impl Discovery {
 
     /// Time for which this process did not run does not count as a link's silence.
     pub fn discount_stall(&mut self, stall: Duration, now: Time) {
+        self.loops.discount_stall(stall, now);
         for port in self.switches.values_mut().flat_map(|probes| probes.ports.values_mut()) {
             port.last_heard = now.min(port.last_heard + stall);
         }
@@ -117,15 +133,16 @@ impl Discovery {
         }
     }
 
-    /// Sends an echo request, and as the switch's master LLDP out of every port.
+    /// Sends an echo request, and as the switch's master LLDP and loop probes.
     fn probe(&mut self, cx: &Context, dpid: Dpid, out: &mut Commands) {
         let Some(channel) = cx.switches.get(dpid) else { return };
         let Some(probes) = self.switches.get_mut(&dpid) else { return };
         let ports = &channel.description().ports;
         // A new port's link should be found, and its delay known, before the port has settled.
-        let has_new_port = ports
-            .values()
-            .any(|port| cx.now < port.up_since.max(probes.serving_since) + 2 * cx.config.settle);
+        let has_new_port = ports.iter().any(|(&number, port)| {
+            let since = port.up_since.max(probes.serving_since);
+            cx.now < since.max(self.loops.unblocked(dpid.port(number))) + 2 * cx.config.settle
+        });
         let period = match has_new_port {
             true => cx.config.probe.min(cx.config.settle / 5),
             false => cx.config.probe,
@@ -141,6 +158,9 @@ impl Discovery {
         for &number in ports.keys() {
             let probe = Probe { from: dpid.port(number), sent, domain: domain.cloned() };
             out.tell_switch(dpid, SwitchCommand::emit([number], probe.emit(&self.key)));
+        }
+        if self.loops.probe(cx, dpid, out) {
+            probes.next_probe = cx.now;
         }
 
         // A switch that has stopped answering is found out before its links are given up.
@@ -161,7 +181,7 @@ impl Discovery {
     }
 
     /// Brings the record of a switch that we serve up to date, and drops the links of its dead ports.
-    fn record_switch(&self, cx: &Context, dpid: Dpid, out: &mut Commands) {
+    pub fn record_switch(&self, cx: &Context, dpid: Dpid, out: &mut Commands) {
         let Some(channel) = cx.switches.get_served(dpid) else { return };
         let Some(probes) = self.switches.get(&dpid) else { return };
         let description = channel.description();
@@ -169,13 +189,21 @@ impl Discovery {
         // Our probes need a round trip on top of the time to settle.
         let round_trip = Duration::from_secs_f64(2.0 * channel.delay().mean / 1e3);
         let settled_before = cx.now.saturating_sub(cx.config.settle + round_trip);
+        let mut blocked = BTreeMap::new();
         let ports = description.ports.iter().map(|(&number, port)| {
-            let was_settled = cx.state.port(dpid.port(number)).is_some_and(|port| port.is_settled);
+            let at = dpid.port(number);
+            let has_listened = cx.state.port(at).is_some_and(|port| port.is_settled)
+                || known.is_some_and(|known| known.blocked.contains_key(&number))
+                    && self.loops.blocked_by(at).is_some()
+                || port.up_since.max(probes.serving_since).max(self.loops.unblocked(at))
+                    <= settled_before;
+            // A port that still listens may yet turn out to be a link, and is not called blocked.
+            let blocked_by = self.loops.blocked_by(at);
+            blocked.extend(blocked_by.filter(|_| has_listened).map(|by| (number, by)));
             let info = PortInfo {
                 name: notation::text::printable(port.description.name.as_str()),
                 speed: f64::from(port.description.curr_speed) * 1e3,
-                is_settled: was_settled
-                    || port.up_since.max(probes.serving_since) <= settled_before,
+                is_settled: has_listened && blocked_by.is_none(),
             };
             (number, info)
         });
@@ -184,7 +212,10 @@ impl Discovery {
             has_guard: description.has_guard,
             control_delay: channel.delay().with_hysteresis(known.map(|it| it.control_delay)),
             ports: ports.collect(),
-            ..Switch::default()
+            blocked,
+            tree_ports: Some(cx.topology.tree_ports(dpid).collect()),
+            throttled: known.map(|it| it.throttled.clone()).unwrap_or_default(),
+            conflicts: known.map(|it| it.conflicts.clone()).unwrap_or_default(),
         };
         if known != Some(&switch) {
             out.write(Change::Switch(dpid, Some(switch)), Some(dpid));
@@ -194,6 +225,16 @@ impl Discovery {
                 out.write(Change::Link(port, None), Some(dpid));
             }
         }
+    }
+
+    pub fn handle_loop_probe(&mut self, cx: &Context, at: Port, frame: &Bytes, out: &mut Commands) {
+        if self.loops.handle_probe(cx, at, frame, out) {
+            self.record_switch(cx, at.switch, out);
+        }
+    }
+
+    pub fn check_for_loop(&mut self, cx: &Context, at: Port, vlan: u16, out: &mut Commands) {
+        self.loops.check(cx, at, vlan, out);
     }
 
     /// Records the link that a probe has crossed, and one more sample of its delay.
@@ -215,6 +256,12 @@ impl Discovery {
         let Some(channel) = cx.switches.get(at.switch) else { return };
         let Some(probes) = self.switches.get_mut(&at.switch) else { return };
         let Some(port) = probes.ports.get_mut(&at.number) else { return };
+        // Behind a hub, a port hears several. It keeps to one, or its link would change all the time.
+        let other = cx.state.links.get(&at).filter(|link| link.is_heard && link.from != probe.from);
+        if let Some(other) = other.filter(|_| cx.now < port.last_heard + 2 * cx.config.probe) {
+            let [at, first, second] = [at, other.from, probe.from].map(|it| cx.state.port_name(it));
+            return out.warn(format!("{at} hears LLDP from both {first} and {second}"));
+        }
         port.last_heard = cx.now;
         if domain.is_none() {
             let flight_ms =

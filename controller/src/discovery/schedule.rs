@@ -35,7 +35,9 @@ impl TopologySchedule {
     pub fn record_changed(&mut self, cx: &Context, old: &Change) {
         let has_new_shape = match old {
             Change::Switch(dpid, old) => {
-                let shape = |switch: &Switch| (switch.name.clone(), switch.ports.clone());
+                let shape = |switch: &Switch| {
+                    (switch.name.clone(), switch.ports.clone(), switch.blocked.clone())
+                };
                 old.as_ref().map(shape) != cx.state.switches.get(dpid).map(shape)
             }
             Change::Link(port, old) => {
@@ -50,6 +52,12 @@ impl TopologySchedule {
         };
         self.rebuild_at = Some(self.rebuild_at.map_or(at, |due| due.min(at)));
         self.has_new_shape |= has_new_shape;
+    }
+
+    /// Something other than a record has changed what the topology should be.
+    pub fn invalidate(&mut self) {
+        self.rebuild_at = Some(self.built_at + MIN_REBUILD_INTERVAL);
+        self.has_new_shape = true;
     }
 
     /// Whether the topology lacks more than a change of delays.

@@ -1,6 +1,7 @@
 //! The frames that the controller reads and makes.
 
 pub mod lldp;
+pub mod loop_probe;
 pub mod neighbours;
 pub mod retransmit;
 
@@ -12,7 +13,7 @@ use pnet::packet::{
     ipv6::{Ipv6Packet, MutableIpv6Packet},
 };
 
-use crate::address::Mac;
+use crate::address::{Mac, VlanTag};
 
 pub const IPV4: u16 = 0x0800;
 pub const ARP: u16 = 0x0806;
@@ -68,6 +69,14 @@ impl<'a> Ethernet<'a> {
         frame
     }
 
+    pub fn tag(self) -> VlanTag {
+        VlanTag(
+            self.tags
+                .first_chunk()
+                .map(|&[_, _, high, low]| u16::from_be_bytes([high, low]) & 0xfff),
+        )
+    }
+
     /// Its source and its destination, if it is IP.
     pub fn addresses(self) -> Option<(IpAddr, IpAddr)> {
         match self.eth_type {
@@ -78,6 +87,14 @@ impl<'a> Ethernet<'a> {
             _ => None,
         }
     }
+}
+
+/// Puts a tag, if there is one, behind the addresses of a frame that we have made.
+pub fn tagged(mut frame: Vec<u8>, tag: VlanTag) -> Vec<u8> {
+    if let Some(id) = tag.0 {
+        frame.splice(12..12, [VLAN_TYPES[0], id].into_iter().flat_map(u16::to_be_bytes));
+    }
+    frame
 }
 
 /// With the hop limit that neighbour discovery asks for (RFC 4861, 7.1).

@@ -8,21 +8,25 @@ use crate::{
     command::Commands,
     context::Context,
     messages::switch::SwitchCommand::{EnsureMeter, SetGuard, SetRules},
-    rules::{Owner, fabric, routes},
+    rules::{Owner, fabric, meters::Meter, routes, vlans},
     state::{Route, RouteId},
 };
 
 /// Sets the rules and meters of all ports, and the flood rule. `old_ports` may still have rules.
 pub fn program_ports(cx: &Context, dpid: Dpid, old_ports: &[u32], out: &mut Commands) {
     let Some(channel) = cx.switches.get_served(dpid) else { return };
+    // The rules that flood come before those that lead to them.
+    out.tell_switch(dpid, SetRules(Owner::Pipeline, fabric::pipeline(&cx.topology, dpid)));
+    let is_port = |number| cx.topology.role(dpid.port(number)).is_some();
     for (number, role) in cx.topology.ports(dpid) {
-        let meter = Some(number).filter(|&id| id <= channel.description().max_meter);
-        if let Some(id) = meter {
-            out.tell_switch(dpid, EnsureMeter { id, packets_per_second: cx.config.packet_in_rate });
+        let id_of = |meter: Meter| meter.id(number, channel.description().max_meter, is_port);
+        for (id, meter) in Meter::of(role).iter().filter_map(|&it| Some((id_of(it)?, it))) {
+            let packets_per_second = meter.rate(role, &cx.config);
+            out.tell_switch(dpid, EnsureMeter { id, packets_per_second });
         }
-        out.tell_switch(dpid, SetRules(Owner::Port(number), fabric::port(number, role, meter)));
+        let rules = fabric::port(&cx.topology, dpid.port(number), role, id_of);
+        out.tell_switch(dpid, SetRules(Owner::Port(number), rules));
     }
-    out.tell_switch(dpid, SetRules(Owner::Pipeline, fabric::pipeline(cx.topology.flooded(dpid))));
     for &gone in old_ports.iter().filter(|&&number| cx.topology.role(dpid.port(number)).is_none()) {
         out.tell_switch(dpid, SetRules(Owner::Port(gone), Vec::new()));
     }
@@ -30,8 +34,8 @@ pub fn program_ports(cx: &Context, dpid: Dpid, old_ports: &[u32], out: &mut Comm
 
 /// Sets the rule that admits a host's frames, or deletes it if the host is not at this switch.
 pub fn program_host(cx: &Context, dpid: Dpid, mac: Mac, out: &mut Commands) {
-    let here = cx.state.hosts.get(&mac).filter(|host| host.at.switch == dpid);
-    let rules = here.map(|host| fabric::host(mac, host.at.number)).into_iter().collect();
+    let rules =
+        cx.state.hosts.get(&mac).map(|host| fabric::host(mac, host, dpid)).unwrap_or_default();
     out.tell_switch(dpid, SetRules(Owner::Host(mac), rules));
 }
 
@@ -45,6 +49,7 @@ pub fn program_route(
     out: &mut Commands,
 ) {
     let mut rules = route.map(routes::of).unwrap_or_default();
+    route.inspect(|route| vlans::restrict(&cx.topology.vlans, route, &mut rules));
     for dpid in switches {
         let Some(channel) = cx.switches.get_served(dpid) else { continue };
         if let RouteId::Flow(name) = id

@@ -62,6 +62,8 @@ pub enum SwitchCommand {
         id: u32,
         packets_per_second: u32,
     },
+    /// Ask for [`SwitchEvent::MeterDrops`], if the switch has meters.
+    ReadMeters,
     /// Delete whatever the switch had when we became its master, and was not set since.
     DeleteUnclaimed,
 
@@ -103,6 +105,8 @@ pub enum SwitchEvent {
     FlowRemoved(u64),
     /// One of the owner's rules has reached its idle timeout.
     RuleExpired(Owner),
+    /// Meters by their ids, and the frames that each has dropped.
+    MeterDrops(Vec<(u32, u64)>),
     Loss(Box<LossReport>),
     /// Each stream's name at the switch, and the frames that have passed its guard.
     StreamCounts(Vec<(String, u64)>),

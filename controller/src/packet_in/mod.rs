@@ -1,22 +1,22 @@
-//! Sorts the frames that the switches send us: LLDP goes to discovery, a host's frame is learned
+//! Sorts the frames that the switches send us: probes go to discovery, a host's frame is learned
 //! from and then routed or flooded, and a frame that has outrun its rule is sent on.
 
+mod blocked;
 #[cfg(test)]
 mod tests;
 mod token_bucket;
 
 use std::collections::{BTreeMap, btree_map::Entry};
 
-use bytes::Bytes;
-use openflow::{Action, Field, PacketIn};
+use openflow::{Field, PacketIn};
 
-use self::token_bucket::TokenBucket;
+use self::{blocked::BlockedUnicast, token_bucket::TokenBucket};
 use crate::{
     address::{Dpid, Mac, Port},
-    command::{Command, Commands},
+    command::{Claim, Command, Commands, Sighting},
     context::Context,
     frames::{Ethernet, LLDP, neighbours},
-    hosts,
+    hosts::{self, Learned},
     messages::switch::SwitchCommand,
     rules::COPY,
     state::RouteId,
@@ -33,18 +33,21 @@ const RATE_TOLERANCE: f64 = 2.0;
 /// Since this instance started.
 #[derive(Clone, Copy, Default)]
 pub struct Counters {
-    /// Without LLDP.
+    /// Without probes.
     pub handled: u64,
     /// Those over a port's rate.
     pub shed: u64,
     /// Frames that reached a switch before their rule.
     pub misses: u64,
+    /// Frames on a VLAN that their port, or their receiver's, does not carry.
+    pub wrong_vlan: u64,
 }
 
 #[derive(Default)]
 struct PortLimits {
     all: TokenBucket,
     unknown_unicast: TokenBucket,
+    loop_probes: TokenBucket,
 }
 
 #[derive(Default)]
@@ -52,6 +55,7 @@ pub struct PacketIns {
     /// Only for ports that are up, so that a switch cannot fill it with made-up port numbers.
     limits: BTreeMap<Port, PortLimits>,
     handled_by_switch: BTreeMap<Dpid, u64>,
+    blocked_unicast: BlockedUnicast,
     counters: Counters,
 }
 
@@ -88,6 +92,15 @@ impl PacketIns {
         let role = cx.topology.role(at);
         let is_lldp = frame.eth_type == LLDP;
         let is_link = matches!(role, Some(Role::Tree | Role::Trunk));
+        let vlan = frame.tag().vlan();
+        if frame.source == Mac::PROBER {
+            if cx.topology.vlans.carries(at, vlan)
+                && self.take_token(cx, at, RATE_TOLERANCE, |limits| &mut limits.loop_probes)
+            {
+                out.push(Command::HandleLoopProbe(at, packet.data.clone()));
+            }
+            return;
+        }
         // A flood must not crowd out the probes of a link, which would then seem dead.
         let is_exempt = was_held || is_lldp && is_link;
         if !is_exempt && !self.take_token(cx, at, RATE_TOLERANCE, |limits| &mut limits.all) {
@@ -103,15 +116,24 @@ impl PacketIns {
 
         self.counters.handled += 1;
         *self.handled_by_switch.entry(dpid).or_default() += 1;
-        let route = RouteId::Hosts(frame.source, frame.destination, None);
+        let route = |tag| RouteId::Hosts(frame.source, frame.destination, tag);
+        let has_rule = |route: &RouteId| cx.switches.has_rule(route, at);
         if role == Some(Role::Edge) {
-            let is_copy = packet.fields.exact(Field::Metadata) == Some(COPY.into());
-            self.handle_host_frame(cx, at, frame, &packet.data, is_copy, out);
-        } else if is_link && cx.switches.has_rule(&route, at) {
+            match cx.topology.vlans.carries(at, vlan) {
+                true => self.handle_host_frame(cx, at, frame, packet, out),
+                false => self.counters.wrong_vlan += 1,
+            }
+        } else if is_link
+            && let Some(route) = [Some(frame.tag()), None].map(route).into_iter().find(has_rule)
+        {
             self.counters.misses += 1;
             out.forward(route, (at, packet.data.clone()));
+        } else if role == Some(Role::Blocked) {
+            if let Some(to) = self.blocked_unicast.destination(cx, at, frame) {
+                out.tell_switch(to.switch, SwitchCommand::emit([to.number], packet.data.clone()));
+            }
         } else if role == Some(Role::Tree) && frame.destination != Mac::OURS {
-            flood(cx, at, &packet.data, out);
+            out.flood(at, cx.topology.flooded(dpid, Some(vlan)), packet.data.clone());
         }
     }
 
@@ -135,16 +157,17 @@ impl PacketIns {
         is_allowed
     }
 
-    /// With `is_copy`, the switch has forwarded the frame itself, and we only learn from it.
     fn handle_host_frame(
         &mut self,
         cx: &Context,
         at: Port,
         frame: Ethernet,
-        bytes: &Bytes,
-        is_copy: bool,
+        packet: &PacketIn,
         out: &mut Commands,
     ) {
+        let bytes = &packet.data;
+        // The switch has forwarded a copy's frame itself, and we only learn from it.
+        let is_copy = packet.fields.exact(Field::Metadata) == Some(COPY.into());
         let domain = cx.config.domain.as_ref();
         let neighbour = neighbours::Message::parse(frame);
         let to_gateway = frame.addresses().filter(|&(source, _)| {
@@ -154,11 +177,19 @@ impl PacketIns {
         });
         let address =
             neighbour.as_ref().and_then(|it| it.sender).or(to_gateway.map(|(source, _)| source));
-        if frame.source.is_multicast()
-            || frame.source == Mac::OURS
-            || !hosts::learn(cx, frame.source, at, address, out)
-        {
+        if frame.source.is_multicast() || frame.source == Mac::OURS {
             return;
+        }
+        let seen = Sighting { at, mac: frame.source, vlan: frame.tag().vlan() };
+        let is_answer = frame.destination == Mac::OURS
+            && neighbour.as_ref().is_some_and(|it| it.wanted.is_none());
+        match hosts::learn(cx, seen, address, is_answer, out) {
+            Learned::Here => {}
+            Learned::NoRoom => return,
+            Learned::Elsewhere => {
+                let claim = Claim { seen, address: None, frame: Some(packet.clone()) };
+                return out.push(Command::Claim(claim.into()));
+            }
         }
 
         let asks_for_gateway = |message: &neighbours::Message| {
@@ -176,22 +207,21 @@ impl PacketIns {
                     out.push(Command::RouteToDomain(hosts, (at, bytes.clone())));
                 }
             }
-            to if to == frame.source || cx.state.hosts.contains_key(&to) => out.push(
-                Command::RouteFrame(RouteId::Hosts(frame.source, to, None), (at, bytes.clone())),
-            ),
+            to if let Some(receiver) = cx.state.hosts.get(&to) => {
+                if !cx.topology.vlans.carries(receiver.port_on(seen.vlan), seen.vlan) {
+                    self.counters.wrong_vlan += 1;
+                    return;
+                }
+                let route = hosts::vlans::route_between(cx, seen, (to, receiver), frame.tag());
+                out.push(Command::RouteFrame(route, (at, bytes.clone())))
+            }
+            to if to == frame.source => {}
             to if to.is_multicast()
                 || self.take_token(cx, at, UNKNOWN_UNICAST_SHARE, |it| &mut it.unknown_unicast) =>
             {
-                flood(cx, at, bytes, out)
+                out.flood(at, cx.topology.flooded(at.switch, Some(seen.vlan)), bytes.clone())
             }
             _ => {}
         }
     }
-}
-
-/// The switch leaves out the port that the frame came in by.
-fn flood(cx: &Context, at: Port, frame: &Bytes, out: &mut Commands) {
-    let actions = cx.topology.flooded(at.switch).into_iter().map(Action::output).collect();
-    let packet_out = SwitchCommand::PacketOut { in_port: at.number, actions, frame: frame.clone() };
-    out.tell_switch(at.switch, packet_out);
 }

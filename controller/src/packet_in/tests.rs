@@ -42,3 +42,22 @@ fn what_exceeds_a_ports_rate_is_shed_and_counted() {
         assert_eq!([passed as u64, packet_ins.counters().shed], [allowed, 300 - allowed]);
     }
 }
+
+#[test]
+fn unicast_at_a_blocked_port_is_delivered_only_if_the_forwarding_port_has_no_route_for_it() {
+    for has_route in [false, true] {
+        let mut cx = fixture::ring(Config::default());
+        if has_route {
+            fixture::add_flow(&mut cx, fixture::declaration("f", ""));
+        }
+        cx.state.switches.get_mut(&Dpid(3)).unwrap().blocked.insert(1, port(1, 1));
+        cx.topology = crate::topology::Topology::new(&cx.state, &cx.config, &cx.topology);
+        let mut packet_ins = PacketIns::default();
+        for is_delivered in [false, !has_route] {
+            let sent = receive(&mut packet_ins, &cx, port(3, 1), mac(2));
+            assert_eq!(matches!(sent[..], [Command::ToSwitch(Dpid(2), _)]), is_delivered);
+            assert!(receive(&mut packet_ins, &cx, port(3, 1), Mac([0xff; 6])).is_empty());
+            cx.now += std::time::Duration::from_secs(1);
+        }
+    }
+}

@@ -3,11 +3,12 @@
 
 use std::sync::Arc;
 
-use openflow::{Field, Match};
+use openflow::{Field, Match, Oxm};
 
 use crate::{
     config::{Declaration, End, Protection, with_address},
     context::Context,
+    hosts::vlans,
     rules::priority,
     state::{Direction, DomainSegment, Fields, RouteId},
 };
@@ -34,15 +35,16 @@ impl Intent {
             RouteId::Segment(route, direction) => {
                 Some(Self::of_segment(cx, cx.state.domain_segments.get(route)?, *direction))
             }
-            &RouteId::Hosts(from, to, _) => {
-                [from, to].iter().all(|mac| cx.state.hosts.contains_key(mac)).then(|| Self {
-                    fields: Match::default()
-                        .with(Field::EthDst, to)
-                        .with(Field::EthSrc, from)
-                        .into(),
-                    priority: priority::HOSTS,
-                    from: End::Mac(from),
-                    to: End::Mac(to),
+            &RouteId::Hosts(source, destination, tag) => {
+                let [from, to] = vlans::ends(cx, [source, destination], tag)?;
+                let mut fields =
+                    Match::default().with(Field::EthDst, destination).with(Field::EthSrc, source);
+                fields.0.extend(tag.map(|tag| Oxm::exact(Field::VlanVid, tag.vlan_vid())));
+                Some(Self {
+                    fields: fields.into(),
+                    priority: priority::HOSTS + u16::from(tag.is_some()),
+                    from,
+                    to,
                     rate: 0.0,
                     protection: cx.config.protection,
                     idle_timeout: cx.config.idle_timeout,
@@ -58,8 +60,8 @@ impl Intent {
         flow.inter_domain_hosts(cx.config.domain.as_ref()).is_none().then(|| Self {
             fields: flow.fields.clone().into(),
             priority: priority::FLOW + flow.matched_bits(),
-            from: flow.from.clone(),
-            to: flow.to.clone(),
+            from: vlans::end_of_flow(cx, &flow.from, &flow.fields),
+            to: vlans::end_of_flow(cx, &flow.to, &flow.fields),
             rate: flow.rate,
             protection: flow.protection.unwrap_or(cx.config.protection),
             idle_timeout: 0,

@@ -146,10 +146,14 @@ impl Routing {
     pub fn host_changed(&mut self, cx: &Context, mac: Mac, old: Option<&Host>) {
         // Declared flows and segments go by IP addresses. They sort before the routes between hosts.
         let by_address = cx.state.routes.keys().take_while(|id| !matches!(id, RouteId::Hosts(..)));
-        let left = old.filter(|old| cx.state.hosts.get(&mac).is_none_or(|new| new.at != old.at));
+        let left = old.filter(|old| {
+            let new = cx.state.hosts.get(&mac);
+            new.is_none_or(|new| new.at != old.at || new.other_ports != old.other_ports)
+        });
         let of_host = left
             .into_iter()
-            .flat_map(|old| cx.index.routes_at(old.at.switch))
+            .flat_map(Host::ports)
+            .flat_map(|at| cx.index.routes_at(at.switch))
             .filter(|id| matches!(id, RouteId::Hosts(from, to, _) if *from == mac || *to == mac));
         self.to_review.extend(by_address.chain(of_host).cloned());
         self.retry_waiting();

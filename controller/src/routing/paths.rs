@@ -14,6 +14,7 @@ use crate::{
     config::{End, GUARD_PREFIX, Protection, Stream},
     context::Context,
     messages::Output,
+    rules::vlans,
     state::{PortSide, RouteId, Segment, Version, shares},
 };
 
@@ -113,6 +114,9 @@ impl PathFinder {
             gateway_to: host.filter(|_| intent.is_routed),
             guards: BTreeMap::new(),
         };
+        if vlans::tags(&cx.topology.vlans, &version).is_some_and(|tags| tags.is_empty()) {
+            return Err(Unrouted::NoPath(vlans::DISJOINT.into()));
+        }
         if let Some((name, stream)) =
             intent.declaration.as_ref().and_then(|flow| Some((&flow.name, flow.stream.as_ref()?)))
         {

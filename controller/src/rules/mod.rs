@@ -3,14 +3,16 @@
 //! | Table | Does |
 //! |---|---|
 //! | 0 | Lets in what comes from a link or from a known host |
-//! | 1 | Routes, or floods along the tree |
-//! | 2 | Picks out the hosts' ARP and neighbour discovery, which has been forwarded already |
+//! | 1 | Routes, or meters what is to be flooded |
+//! | 2 | Floods by VLAN, and copies the hosts' ARP and neighbour discovery |
 //! | 3 | Sends to the controller, through a meter for each port |
 
 pub mod fabric;
+pub mod meters;
 pub mod routes;
 #[cfg(test)]
 mod tests;
+pub mod vlans;
 
 use crate::{
     address::Mac,
@@ -23,9 +25,10 @@ pub const ROUTE: u8 = 1;
 pub const SNOOP: u8 = 2;
 pub const PUNT: u8 = 3;
 
-/// In the metadata: the frame is from a known host, or is only a copy.
+/// In the metadata: the frame is from a known host, is only a copy, or is to be flooded.
 pub const FROM_HOST: u64 = 1;
 pub const COPY: u64 = 2;
+pub const FLOODED: u64 = 4;
 
 /// The priorities in the table of routes.
 pub mod priority {
@@ -67,8 +70,17 @@ pub enum Effect {
     Goto(u8, u64),
     /// To the controller, through the meter if there is one.
     Punt(Option<u32>),
-    /// Out of these ports, and on to the table that snoops.
-    Flood(Vec<u32>),
+    /// Goes on in a table with this metadata, if the meter lets it.
+    Meter {
+        meter: u32,
+        table: u8,
+        metadata: u64,
+    },
+    /// Out of these ports, and perhaps as a copy to the controller.
+    Flood {
+        ports: Vec<u32>,
+        is_copied: bool,
+    },
     Forward {
         next_hop: NextHop,
         /// Rewrites the Ethernet addresses, as from the gateway to this host.

@@ -44,7 +44,7 @@ pub struct Switch {
 }
 
 /// A host, the rival, uses an address whose owner is still there.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Conflict {
     /// `None` if it is the Ethernet address that both have.
     pub address: Option<IpAddr>,

@@ -164,6 +164,11 @@ impl Channel {
                 self.role.want(WantedRole::Equal);
                 self.request_role(Role::Equal, 0);
             }
+            (SwitchCommand::ReadMeters, _) => {
+                if self.description.max_meter > 0 {
+                    self.request(Request::Meter(Id { id: openflow::METER_ALL }));
+                }
+            }
             (SwitchCommand::HoldPacketIns, _) => self.is_holding = true,
             (SwitchCommand::ReleasePacketIns, _) => {
                 for packet in self.take_held() {

@@ -7,7 +7,7 @@ use openflow::{
 
 use crate::{
     address::Mac,
-    rules::{Effect, NextHop, Rule, SNOOP},
+    rules::{COPY, Effect, NextHop, PUNT, Rule, SNOOP},
 };
 
 impl NextHop {
@@ -50,9 +50,9 @@ pub fn buckets(next_hop: &NextHop, group: &impl Fn(&NextHop) -> u32) -> (GroupKi
 
 pub fn actions(effect: &Effect, group: &impl Fn(&NextHop) -> u32) -> Vec<Action> {
     match effect {
-        Effect::Drop | Effect::Goto(..) => Vec::new(),
+        Effect::Drop | Effect::Goto(..) | Effect::Meter { .. } => Vec::new(),
         Effect::Punt(_) => vec![Action::output(port::CONTROLLER)],
-        Effect::Flood(ports) => ports.iter().copied().map(Action::output).collect(),
+        Effect::Flood { ports, .. } => ports.iter().copied().map(Action::output).collect(),
         Effect::Forward { next_hop, gateway_to, .. } => {
             let addresses = gateway_to.iter().flat_map(|&host| {
                 [Oxm::exact(Field::EthSrc, Mac::OURS), Oxm::exact(Field::EthDst, host)]
@@ -71,18 +71,22 @@ fn fields(rule: &Rule) -> Match {
 /// learn that its route or host is idle.
 pub fn addition(rule: &Rule, cookie: u64, group: &impl Fn(&NextHop) -> u32) -> FlowMod {
     let apply = || Instruction::ApplyActions(actions(&rule.effect, group));
+    let write = |value| Instruction::WriteMetadata { value, mask: u64::MAX };
     let instructions = match rule.effect {
         Effect::Drop => Vec::new(),
         Effect::Goto(table, 0) => vec![Instruction::GotoTable(table)],
-        Effect::Goto(table, value) => vec![
-            Instruction::WriteMetadata { value, mask: u64::MAX },
-            Instruction::GotoTable(table),
-        ],
+        Effect::Goto(table, value) => vec![write(value), Instruction::GotoTable(table)],
+        Effect::Meter { meter, table, metadata } => {
+            vec![Instruction::Meter(meter), write(metadata), Instruction::GotoTable(table)]
+        }
+        Effect::Flood { is_copied: true, .. } => {
+            vec![apply(), write(COPY), Instruction::GotoTable(PUNT)]
+        }
         Effect::Punt(Some(meter)) => vec![Instruction::Meter(meter), apply()],
-        Effect::Flood(_) | Effect::Forward { snoops: true, .. } => {
+        Effect::Forward { snoops: true, .. } => {
             vec![apply(), Instruction::GotoTable(SNOOP)]
         }
-        Effect::Punt(None) | Effect::Forward { .. } => vec![apply()],
+        Effect::Punt(None) | Effect::Flood { .. } | Effect::Forward { .. } => vec![apply()],
     };
     let &Rule { table, priority, idle_timeout, .. } = rule;
     let flags = if idle_timeout > 0 { FlowFlags::SEND_FLOW_REM } else { FlowFlags::empty() };

@@ -126,6 +126,12 @@ impl Channel {
 
     fn receive_multipart(&mut self, reply: Reply, now: Time, out: &mut Commands) {
         match (reply, &mut self.tables) {
+            (Reply::Meter(meters), _) => {
+                let drops = meters
+                    .iter()
+                    .filter_map(|it| Some((it.meter_id, it.bands.first()?.packet_count)));
+                self.notify(SwitchEvent::MeterDrops(drops.collect()), out);
+            }
             (reply @ Reply::Desc(_), _) => {
                 self.description.update(reply, now);
                 if self.description.has_guard {

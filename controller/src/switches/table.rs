@@ -4,7 +4,7 @@
 //! right already from a list of them, and leaves that alone.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, HashMap},
     hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash},
 };
 
@@ -57,7 +57,7 @@ pub struct Table {
     expiring: HashMap<u64, Owner>,
     /// By id. A collision takes the next free id, as in a hash table with linear probing.
     groups: BTreeMap<u32, Group>,
-    meters: BTreeSet<u32>,
+    meters: BTreeMap<u32, u32>,
     guards: BTreeMap<Name, String>,
     found: Inventory,
     /// How many rules there are in all.
@@ -280,11 +280,12 @@ impl Table {
         }
     }
 
-    /// Adds the meter, or corrects the rate of one that was found, before a rule names it.
+    /// Adds the meter, or corrects its rate, before a rule names it.
     pub fn ensure_meter(&mut self, id: u32, rate: u32, out: &mut Outbox) {
-        let command = match (self.meters.insert(id), self.found.meters.remove(&id)) {
-            (true, None) => MeterCommand::Add,
-            (true, Some(found)) if found != Some(rate) => MeterCommand::Modify,
+        let command = match self.meters.insert(id, rate).map(Some).or(self.found.meters.remove(&id))
+        {
+            None => MeterCommand::Add,
+            Some(present) if present != Some(rate) => MeterCommand::Modify,
             _ => return,
         };
         out.send(&Message::MeterMod(encode::meter(command, id, rate)));

@@ -46,7 +46,9 @@ fn a_silent_switch_is_disconnected_unless_we_did_not_run() {
 #[test]
 fn only_a_master_sends_rules_and_only_those_that_the_switch_lacks() {
     let mut cx = fixture::empty(Config::default());
-    let rules = || SwitchCommand::SetRules(Owner::Host(mac(1)), vec![fabric::host(mac(1), 1)]);
+    let host = crate::state::Host::new(fixture::port(1, 1), Vec::new());
+    let rules =
+        || SwitchCommand::SetRules(Owner::Host(mac(1)), fabric::host(mac(1), &host, Dpid(1)));
     let mut switches = [(1, serve(&mut cx, 1)), (2, connect(&mut cx, 2, 2))];
     for (dpid, switch) in &mut switches {
         tell(&mut cx, *dpid, rules());

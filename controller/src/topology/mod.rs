@@ -1,18 +1,21 @@
 //! What follows from the switches and links: a graph, and the part that each port plays.
 
+mod flood_tree;
 mod graph;
 mod unmanaged;
+mod vlans;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use petgraph::unionfind::UnionFind;
 use planner::{Metric, Network, Node};
 use schemars::JsonSchema;
 use serde::Serialize;
 
+use self::flood_tree::FloodTree;
 pub use self::{
     graph::{Graph, SplitJob},
     unmanaged::{Unmanaged, UnmanagedChange},
+    vlans::PortVlans,
 };
 use crate::{
     address::{Dpid, Port},
@@ -36,6 +39,14 @@ pub enum Role {
     Trunk,
     /// To another domain.
     Border,
+    /// It would close a loop through other equipment, so it has no hosts, and floods nothing.
+    Blocked,
+}
+
+impl Role {
+    pub fn is_link(self) -> bool {
+        matches!(self, Self::Tree | Self::Trunk | Self::Border)
+    }
 }
 
 /// It is built anew from the records after each change. Only the flood tree depends on the one
@@ -44,6 +55,9 @@ pub struct Topology {
     pub graph: Graph,
     /// It is kept up to date between builds.
     pub unmanaged: Unmanaged,
+    pub vlans: PortVlans,
+    /// The links that floods would have to take, and cannot.
+    pub flood_gaps: Vec<Step>,
     /// Of the ports that are up.
     roles: BTreeMap<Port, Role>,
     /// Ports that the tree is about to take. They wait until those that it gave up are closed.
@@ -65,6 +79,8 @@ impl Default for Topology {
         Self {
             graph,
             unmanaged: Unmanaged::default(),
+            vlans: PortVlans::default(),
+            flood_gaps: Vec::new(),
             roles: BTreeMap::new(),
             joining: BTreeSet::new(),
             capacities: BTreeMap::new(),
@@ -104,6 +120,11 @@ impl Topology {
         let mut roles: BTreeMap<_, _> = ports()
             .map(|(port, info)| (port, if info.is_settled { Role::Edge } else { Role::Settling }))
             .collect();
+        for (dpid, switch) in &state.switches {
+            for &number in switch.blocked.keys() {
+                roles.entry(dpid.port(number)).and_modify(|role| *role = Role::Blocked);
+            }
+        }
         for (&port, link) in &state.links {
             let far_end = (link.is_heard && link.domain.is_none()).then_some(link.from);
             for port in far_end.into_iter().chain([port]) {
@@ -122,7 +143,7 @@ impl Topology {
                 ..Node::named(dpid.to_string())
             });
         }
-        let mut links = usable_links(state);
+        let links = usable_links(state);
         for &(port, link, back) in &links {
             let delay = link.delay.midpoint(back.delay).max(0.0);
             let capacity = capacities[&port].min(capacities[&link.from]);
@@ -137,23 +158,19 @@ impl Topology {
             );
         }
 
-        // The oldest links make the tree, so that a new one never changes it without need.
-        links.sort_by_key(|(_, link, back)| link.order.max(back.order));
-        let mut sets = UnionFind::new(dpids.len());
+        let tree = FloodTree::new(state, before, &dpids, &links);
         let mut joining = BTreeSet::new();
-        for (port, link, _) in
-            links.into_iter().filter(|(port, link, _)| sets.union(node(*port), node(link.from)))
-        {
-            for port in [port, link.from] {
-                match before.role(port) {
-                    Some(Role::Tree) => _ = roles.insert(port, Role::Tree),
-                    _ => _ = joining.insert(port),
-                }
+        for port in tree.ports {
+            match before.role(port) {
+                Some(Role::Tree) => _ = roles.insert(port, Role::Tree),
+                _ => _ = joining.insert(port),
             }
         }
         Self {
             graph: Graph::new(network, dpids, config.metric),
             unmanaged: before.unmanaged.clone(),
+            vlans: PortVlans::new(state, config),
+            flood_gaps: tree.gaps,
             roles,
             joining,
             capacities,
@@ -194,10 +211,18 @@ impl Topology {
         self.roles.range(switch.ports()).map(|(port, &role)| (port.number, role))
     }
 
-    /// The ports that multicast goes out of.
-    pub fn flooded(&self, switch: Dpid) -> Vec<u32> {
+    pub fn tree_ports(&self, switch: Dpid) -> impl Iterator<Item = u32> {
+        self.ports(switch).filter(|&(_, role)| role == Role::Tree).map(|(number, _)| number)
+    }
+
+    /// The ports that a VLAN's floods go out of. `None` stands for a VLAN that no port lists.
+    pub fn flooded(&self, switch: Dpid, vlan: Option<u16>) -> Vec<u32> {
+        let carries = |number| {
+            let listed = self.vlans.of(switch.port(number));
+            listed.is_none_or(|listed| vlan.is_some_and(|vlan| listed.contains(&vlan)))
+        };
         self.ports(switch)
-            .filter(|(_, role)| matches!(role, Role::Edge | Role::Tree))
+            .filter(|&(number, role)| role == Role::Tree || role == Role::Edge && carries(number))
             .map(|(number, _)| number)
             .collect()
     }

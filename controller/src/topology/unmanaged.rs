@@ -36,6 +36,10 @@ impl Unmanaged {
         self.since.contains_key(&switch)
     }
 
+    pub fn is_any(&self) -> bool {
+        !self.since.is_empty()
+    }
+
     pub fn is_abandoned(&self, switch: Dpid) -> bool {
         self.abandoned.contains(&switch)
     }

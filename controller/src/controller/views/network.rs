@@ -1,6 +1,9 @@
 //! `/api/status` and `/api/topology`.
 
-use std::net::IpAddr;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
+};
 
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -10,7 +13,7 @@ use crate::{
     context::Context,
     controller::{Controller, problems},
     messages::Subject,
-    state::{PortInfo, PortSide, Switch},
+    state::{Conflict, PortInfo, PortSide, Switch},
     topology::Role,
 };
 
@@ -40,6 +43,8 @@ pub struct TopologyView<'a> {
     switches: Vec<SwitchView<'a>>,
     links: Vec<LinkView>,
     hosts: Vec<HostView<'a>>,
+    conflicts: Vec<&'a Conflict>,
+    flood_gaps: Vec<[Port; 2]>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -59,6 +64,9 @@ struct PortView<'a> {
     number: u32,
     name: &'a str,
     role: Option<Role>,
+    blocked_by: Option<Port>,
+    throttled: bool,
+    vlans: Option<&'a BTreeSet<u16>>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -76,6 +84,9 @@ struct HostView<'a> {
     mac: Mac,
     at: Port,
     addresses: &'a [IpAddr],
+    name: Option<&'a Name>,
+    vlans: &'a [u16],
+    other_ports: &'a BTreeMap<u16, Port>,
 }
 
 pub fn status(controller: &Controller) -> StatusView<'_> {
@@ -110,8 +121,17 @@ pub fn topology(Controller { cx, .. }: &Controller) -> TopologyView<'_> {
         switches: cx.state.switches.iter().map(|(&dpid, it)| switch(cx, dpid, it)).collect(),
         links: links.collect(),
         hosts: hosts
-            .map(|(&mac, it)| HostView { mac, at: it.at, addresses: &it.addresses })
+            .map(|(&mac, it)| HostView {
+                mac,
+                at: it.at,
+                addresses: &it.addresses,
+                name: cx.config.hosts.with_mac(mac).map(|declared| &declared.name),
+                vlans: if it.vlans.is_empty() { &[0] } else { &it.vlans },
+                other_ports: &it.other_ports,
+            })
             .collect(),
+        conflicts: cx.state.switches.values().flat_map(|it| &it.conflicts).collect(),
+        flood_gaps: cx.topology.flood_gaps.iter().map(|gap| [gap.from, gap.to]).collect(),
     }
 }
 
@@ -120,6 +140,9 @@ fn switch<'a>(cx: &'a Context, dpid: Dpid, switch: &'a Switch) -> SwitchView<'a>
         number,
         name: &port.name,
         role: cx.topology.role(dpid.port(number)),
+        blocked_by: switch.blocked.get(&number).copied(),
+        throttled: switch.throttled.contains(&number),
+        vlans: cx.topology.vlans.of(dpid.port(number)),
     };
     let recorded = cx.state.masters.get(&dpid).map(|master| &master.instance);
     SwitchView {
