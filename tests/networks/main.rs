@@ -9,10 +9,12 @@ mod cluster;
 mod delays;
 mod discovery;
 mod domains;
+mod hosts;
 mod installs;
 mod migration;
 mod protection;
 mod rig;
+mod storms;
 mod streams;
 
 fn main() -> std::process::ExitCode {

@@ -1,5 +1,6 @@
 //! Whole controllers on virtual time, with switches and an etcd of models, under random faults.
 
+mod floods;
 mod store;
 mod world;
 
