@@ -55,7 +55,10 @@ verified_alone_on!(
                 return false;
             }
         }
-        hook.set_len(hook.len().wrapping_sub(PrpTrailer::LEN))
+        // The kernel trims no frame whose transport header lies past the new end, and on a veth it
+        // keeps the wrong offset that Linux's PRP gives to ARP. The trailer then stays, as padding.
+        hook.set_len(hook.len().wrapping_sub(PrpTrailer::LEN));
+        true
     }
 );
 
