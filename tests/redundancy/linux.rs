@@ -2,10 +2,11 @@
 
 use std::{fs, iter};
 
+use openflow::{Action, Message, PacketOut};
 use testbed::{Cable, Host, Lab, command, frame::mac, redundancy::add_linux_prp, run, wait_until};
 
 use super::{
-    rig::{PAIR, is_supervision},
+    rig::{BUS, PAIR, is_supervision},
     *,
 };
 use crate::{
@@ -44,8 +45,7 @@ fn linux_node_table(lab: &Lab, device: &str) -> String {
 fn talk(hosts: &mut [Host; 2]) {
     for address in ["10.0.0.2", "10.0.0.1"] {
         for size in [0, 1472] {
-            let output =
-                hosts[0].run(&format!("ping -n -c 3 -i 0.05 -W 30 -M do -s {size} {address}"));
+            let output = hosts[0].run(&format!("ping -n -c 3 -i 0.05 -W 30 -s {size} {address}"));
             assert!(output.contains("3 packets transmitted, 3 received, 0%"), "{output}");
         }
         let data = pattern(200_000);
@@ -67,6 +67,12 @@ fn a_linux_node_and_a_host_behind_a_red_box_talk_over_either_lan(hook: &str) {
         let node = node(&switch, mac(2));
         ["lan_a", "lan_b"].iter().all(|lan| node[lan]["heard_ms_ago"].is_u64())
     });
+    // Linux heeds supervision only from an address that it has had another frame from.
+    let supervision = iter::repeat_with(|| tap.receive()).find(|frame| is_supervision(frame));
+    let own: Mac = supervision.unwrap()[6..12].try_into().unwrap();
+    let frame = numbered(0).between(own, mac(2));
+    let packet = PacketOut::new([Action::output(BUS)], Frame { tags: Vec::new(), ..frame }.bytes());
+    switch.manage().apply(Message::PacketOut(packet)).unwrap();
     talk(&mut hosts);
 
     wait_for_stragglers();
@@ -82,11 +88,9 @@ fn a_linux_node_and_a_host_behind_a_red_box_talk_over_either_lan(hook: &str) {
 
     // Its columns are two addresses, two times, a port, and whether it is SAN A, SAN B or a DANP.
     let table = linux_node_table(&lab, &device);
-    let own = iter::repeat_with(|| tap.receive()).find(|frame| is_supervision(frame)).unwrap();
-    for address in [mac(1), own[6..12].try_into().unwrap()].map(address_text) {
+    for address in [mac(1), own].map(address_text) {
         let row = table.lines().find(|row| row.starts_with(&address));
         let row = row.unwrap_or_else(|| panic!("{address} is not in\n{table}"));
-        println!("{table}");
         let kind: Vec<_> = row.split([' ', ',']).filter(|word| !word.is_empty()).skip(5).collect();
         assert_eq!(kind, ["0", "0", "1"], "{table}");
     }

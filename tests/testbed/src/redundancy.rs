@@ -106,7 +106,7 @@ pub fn supervision(source: Mac, count: u16, node: Mac, red_box: Option<Mac>) -> 
 
 /// Makes Linux's PRP `device` over two interfaces of the calling thread's namespace.
 pub fn add_linux_prp(device: &str, lans: [&str; 2]) {
-    // Linux takes the room for the trailer off the device's MTU.
+    // Its own MTU is at most 1,494, but it has to take a frame of full size with a trailer.
     lans.into_iter().for_each(|name| _ = run(&format!("ip link set {name} mtu 1506 up")));
     let [a, b] = lans;
     let add = format!("link add {device} up type hsr slave1 {a} slave2 {b} proto 1");
