@@ -29,7 +29,7 @@ enum Task {
         /// Run only the tests whose names contain one of these
         filters: Vec<String>,
     },
-    /// Run the data path's tests in a virtual machine, on Linux 6.1 with and without PREEMPT_RT
+    /// Run the data path's tests in a virtual machine, on Linux 6.1 with and without PREEMPT_RT, and against the PRP of Linux 6.12
     #[command(after_help = "Example:\n  cargo xtask vm-test nics::")]
     VmTest {
         /// Run the tests whose names contain one of these
@@ -61,7 +61,7 @@ enum Task {
         #[arg(allow_hyphen_values = true)]
         arguments: Vec<String>,
     },
-    /// Show the guard and the controller at work on congested links, in namespaces
+    /// Show the guard and the controller on congested links, and PRP on a cut one, in namespaces
     #[command(after_help = "Example:\n  cargo xtask demo")]
     Demo {
         /// Use this `tidegate`, and build nothing; needs root
