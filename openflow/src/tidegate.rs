@@ -1,10 +1,14 @@
 //! Tidegate's experimenter messages. `docs/messages.md` gives their layout.
 
 mod liveness;
+mod trunks;
 
 use bytes::Bytes;
 
-pub use self::liveness::{LivenessFlags, LivenessState, PortLiveness, SetLiveness};
+pub use self::{
+    liveness::{LivenessFlags, LivenessState, PortLiveness, SetLiveness},
+    trunks::Trunks,
+};
 use crate::{
     Error, ErrorCode, Experimenter, Field, MAX_MESSAGE_LEN, Match, NO_BUFFER, PacketIn,
     PacketInReason, TABLE_ALL, Text,
@@ -36,6 +40,12 @@ pub const LIVENESS_STATS: u32 = 8;
 /// A port's [`PortLiveness`], after a change. Only a connection that has sent one of the two
 /// messages above gets it.
 pub const LIVENESS_STATUS: u32 = 9;
+/// The switch is about to stop forwarding. It has no body, and goes to the same connections.
+pub const STOPPING: u32 = 10;
+/// Names all ports that are to be trunks beyond those of the switch's file. The body is [`Trunks`].
+pub const SET_TRUNKS: u32 = 11;
+/// A multipart request without a body, for the [`Trunks`] that controllers have set.
+pub const LIST_TRUNKS: u32 = 12;
 
 /// `OFPET_EXPERIMENTER`, whose code is the refused message's `exp_type`.
 const EXPERIMENTER_ERROR: u16 = 0xffff;

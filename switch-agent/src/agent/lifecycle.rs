@@ -1,6 +1,6 @@
 //! The agent's start-up and shutdown, which may adopt a data plane and may leave it running.
 
-use std::rc::Rc;
+use std::{rc::Rc, time::Duration};
 
 use anyhow::{Context, Result, anyhow};
 use tokio::{
@@ -31,6 +31,9 @@ use crate::{
     state::{Changes, Record, State},
     switch::Switch,
 };
+
+/// After it has told its controllers that it is stopping, the switch forwards for this long.
+const STOP_NOTICE: Duration = Duration::from_millis(300);
 
 pub struct Options {
     /// The file as it was at the start, without its streams.
@@ -166,6 +169,9 @@ async fn serve(
             }
         }
     };
+    if !keep && agent.shared.handle(Switch::announce_stop) {
+        tokio::time::sleep(STOP_NOTICE).await;
+    }
     // A port that loses its programs would seem mute.
     agent.echoes.set_targets(&[]);
     agent.ports.lock().await.close(keep).await;

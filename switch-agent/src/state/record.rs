@@ -172,7 +172,9 @@ impl Port {
     pub const ECHO_INTERVAL_SET: u32 = 1 << 28;
     /// That time in microseconds, or zero for no echoes.
     pub const ECHO_INTERVAL: u32 = 0xf_ffff << 8;
-    pub const PORT_MOD: u32 = 0xff;
+    /// A controller has made it a trunk.
+    pub const TRUNK: u32 = 1 << 7;
+    pub const PORT_MOD: u32 = 0x7f;
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

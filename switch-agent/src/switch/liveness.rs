@@ -142,6 +142,10 @@ impl LinkLiveness {
         self.subscribers.insert(id);
     }
 
+    pub fn subscribers(&self) -> impl Iterator<Item = SessionId> {
+        self.subscribers.iter().copied()
+    }
+
     pub fn unsubscribe(&mut self, id: SessionId) {
         self.subscribers.remove(&id);
     }

@@ -28,7 +28,10 @@ mod trace;
 use std::time::Duration;
 
 use bytes::BytesMut;
-use openflow::{ConfigFlags, Message, SwitchConfig, tidegate::LossReport};
+use openflow::{
+    ConfigFlags, Message, SwitchConfig,
+    tidegate::{self, LossReport},
+};
 use switch_common::{
     maps::{Loss, Punt, Settings},
     redundancy::prp::member_of,
@@ -302,6 +305,17 @@ impl Switch {
         self.announce_port_changes();
     }
 
+    /// Tells the controllers that the switch is about to stop forwarding. Returns whether one is
+    /// connected, and so should be given the time to move its traffic away.
+    pub fn announce_stop(&mut self) -> bool {
+        let stopping = Message::Experimenter(tidegate::message(tidegate::STOPPING, ""));
+        self.liveness.subscribers().for_each(|id| self.sessions.notify(id, &stopping));
+        for status in ports::requests::withdraw(&mut self.ports) {
+            self.sessions.announce(&Message::PortStatus(status));
+        }
+        self.sessions.is_controlled()
+    }
+
     /// Takes on the `liveness` of the file's ports.
     pub fn load_liveness(&mut self, file: &[PortConfig]) {
         self.liveness.load(&mut self.arena, &mut self.ports, file);
@@ -401,8 +415,8 @@ impl Switch {
             self.pipeline.set_live_ports(&mut self.arena, self.ports.live_ports());
             self.liveness.handle_ports_changed();
         }
-        for status in changes.into_iter().filter(|status| member_of(status.desc.port_no).is_none())
-        {
+        let is_shown = |number| member_of(number).is_none() && !self.ports.is_withdrawn();
+        for status in changes.into_iter().filter(|status| is_shown(status.desc.port_no)) {
             self.sessions.announce(&Message::PortStatus(status));
         }
         self.liveness.announce(&self.ports, &mut self.sessions);

@@ -12,7 +12,10 @@ use tracing::debug;
 use super::{
     SessionId, Switch, features,
     liveness::{self, LinkLiveness},
-    ports::queues,
+    ports::{
+        queues,
+        requests::{set_trunks, trunks},
+    },
     streams::messages,
     table_features,
 };
@@ -24,6 +27,10 @@ use crate::{
 /// A dump is encoded this many flows at a time, so that they are never all copied at once.
 const FLOWS_AT_ONCE: usize = 4096;
 
+fn is_of_type(message: &Experimenter, exp_type: u32) -> bool {
+    (message.experimenter, message.exp_type) == (tidegate::EXPERIMENTER_ID, exp_type)
+}
+
 /// Whether a message changes the switch or sends a frame, which a slave may not.
 fn is_write(message: &Message) -> bool {
     match message {
@@ -31,7 +38,9 @@ fn is_write(message: &Message) -> bool {
             !tables.is_empty()
         }
         Message::Experimenter(message) => {
-            messages::is_write(message) || liveness::is_write(message)
+            messages::is_write(message)
+                || liveness::is_write(message)
+                || is_of_type(message, tidegate::SET_TRUNKS)
         }
         Message::PacketOut(_)
         | Message::FlowMod(_)
@@ -66,6 +75,11 @@ impl Switch {
             }
             Message::Experimenter(message) if liveness::is_write(&message) => {
                 return self.set_liveness(id, header.xid, &message);
+            }
+            Message::Experimenter(message) if is_of_type(&message, tidegate::SET_TRUNKS) => {
+                let trunks = tidegate::Trunks::from_experimenter(&message)?;
+                set_trunks(&mut self.ports, &mut self.arena, trunks);
+                return Ok(());
             }
             Message::EchoRequest(data) => Message::EchoReply(data),
             Message::FeaturesRequest => {
@@ -166,6 +180,9 @@ impl Switch {
                     &self.pipeline,
                     self.config.limits,
                 ))
+            }
+            Request::Experimenter(message) if is_of_type(&message, tidegate::LIST_TRUNKS) => {
+                Reply::Experimenter(trunks(ports).to_reply())
             }
             Request::Experimenter(message) if liveness::is_query(&message) => {
                 return self.describe_liveness(id, xid, &message);

@@ -83,7 +83,7 @@ fn of_port(arena: &Arena, port: &Port, condition: PortCondition) -> PortStatus {
         liveness: port.liveness.status(),
         speed_bps: port.bits_per_second(),
         shape_bps: port.spec.shape,
-        trunk: port.spec.trunk,
+        trunk: port.is_trunk(),
         ptp: port.spec.ptp,
         blocked: port.is_blocked,
         condition,

@@ -8,6 +8,7 @@ mod local;
 mod port;
 mod prp;
 pub mod queues;
+pub mod requests;
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -36,6 +37,8 @@ pub struct Ports {
     local: LocalPort,
     prp: Vec<PrpConfig>,
     changes: Vec<Status>,
+    /// Whether controllers have been told that the ports are gone, though they still forward.
+    is_withdrawn: bool,
     /// Links to bring up or take down, by port number.
     admin_changes: Vec<(u32, bool)>,
     /// An earlier agent's ports, which go on as they were if they are added again.
@@ -49,6 +52,7 @@ impl Ports {
             local: LocalPort::new(&switch.name, datapath_id, now),
             prp: switch.prp.clone(),
             changes: Vec::new(),
+            is_withdrawn: false,
             admin_changes: Vec::new(),
             expected: Vec::new(),
         }
@@ -56,6 +60,10 @@ impl Ports {
 
     pub fn expect(&mut self, ports: Vec<state::Port>) {
         self.expected = ports;
+    }
+
+    pub fn is_withdrawn(&self) -> bool {
+        self.is_withdrawn
     }
 
     pub fn exists(&self, number: u32) -> bool {
@@ -155,6 +163,7 @@ impl Ports {
                 }
             });
         let is_blocked = config & state::Port::BLOCKED != 0;
+        let is_trunk_by_controller = config & state::Port::TRUNK != 0;
         let liveness = liveness(&spec.name, config);
         let config = Config::from_bits_retain(config & state::Port::PORT_MOD);
         let baseline = bytemuck::must_cast(baseline);
@@ -163,6 +172,7 @@ impl Ports {
             link,
             config,
             is_blocked,
+            is_trunk_by_controller,
             liveness,
             prp: None,
             slot,
@@ -316,7 +326,7 @@ impl Ports {
 
     pub fn descriptions(&self) -> Vec<Description> {
         let local = (!self.exists(LOCAL)).then(|| self.local.description());
-        self.visible().map(Port::description).chain(local).collect()
+        self.visible().filter(|_| !self.is_withdrawn).map(Port::description).chain(local).collect()
     }
 
     pub fn stats(&self, arena: &Arena, wanted: u32) -> Result<Vec<PortStats>> {

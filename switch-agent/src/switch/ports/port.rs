@@ -87,6 +87,8 @@ pub struct Port {
     /// Whether loop detection has blocked it.
     pub is_blocked: bool,
     pub liveness: Liveness,
+    /// Whether a controller has made it a trunk.
+    pub(super) is_trunk_by_controller: bool,
     /// [`maps::Port::prp`], if it is a PRP port or a member of one.
     pub(super) prp: Option<u16>,
     /// Its index in the kernel's arrays of ports and port counters.
@@ -120,6 +122,10 @@ impl Port {
 
     pub fn is_up(&self) -> bool {
         self.link.admin_up && self.link.carrier && !self.config.contains(Config::PORT_DOWN)
+    }
+
+    pub fn is_trunk(&self) -> bool {
+        self.spec.trunk || self.is_trunk_by_controller
     }
 
     /// OpenFlow's `OFPPS_LIVE`.
@@ -187,7 +193,8 @@ impl Port {
     pub(super) fn record(&self) -> Record {
         let Self { slot, added, drops_before, .. } = *self;
         let blocked = if self.is_blocked { state::Port::BLOCKED } else { 0 };
-        let config = self.config.bits() | blocked | self.liveness.bits();
+        let trunk = if self.is_trunk_by_controller { state::Port::TRUNK } else { 0 };
+        let config = self.config.bits() | blocked | trunk | self.liveness.bits();
         let baseline = bytemuck::must_cast(self.baseline);
         Record::Port(state::Port {
             ifindex: self.spec.ifindex,
@@ -216,10 +223,10 @@ impl Port {
             // XDP's redirects pass by qdiscs and filters, and get no stamp.
             (
                 maps::Port::XDP_EGRESS,
-                xdp && self.link.takes_xdp_redirects && !has_egress_tc && !self.spec.trunk,
+                xdp && self.link.takes_xdp_redirects && !has_egress_tc && !self.is_trunk(),
             ),
             (maps::Port::SHAPED, shaped),
-            (maps::Port::TRUNK, self.spec.trunk),
+            (maps::Port::TRUNK, self.is_trunk()),
             (maps::Port::PEER_OFFLOADS, self.spec.is_virtual),
             (maps::Port::PTP_TO_HOST, self.spec.ptp == Ptp::Host),
             (maps::Port::HAS_IPV4_ADDRESS, self.spec.has_ipv4_address),

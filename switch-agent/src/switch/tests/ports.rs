@@ -1,8 +1,10 @@
 //! Port-mods and port-status messages (OpenFlow 1.3, 7.4.3).
 
 use openflow::{
-    ErrorCode, Message,
-    port::{Config, Features, Mod, Reason, State},
+    ErrorCode, Message, Role,
+    multipart::{Reply, Request},
+    port::{ANY, Config, Features, Mod, Reason, State},
+    tidegate::{self, PortLiveness, Trunks},
 };
 
 use super::rig::*;
@@ -67,4 +69,33 @@ fn a_port_mod_needs_the_number_and_the_address_of_a_port() {
     assert_eq!(rig.send(Message::PortMod(set(9, Config::NO_FWD))), Err(ErrorCode::PORT_BAD_PORT));
     let moved = Mod { hw_addr: link(3).address, ..set(2, Config::NO_FWD) };
     assert_eq!(rig.send(Message::PortMod(moved)), Err(ErrorCode::PORT_BAD_HW_ADDR));
+}
+
+#[test]
+fn a_switch_that_stops_tells_of_it_and_goes_on_forwarding() {
+    let mut rig = Rig::new();
+    rig.install([flow(1, 2)]);
+    rig.stats(Request::Experimenter(PortLiveness::request(ANY))).unwrap();
+    assert!(rig.switch.announce_stop());
+    rig.set_carrier(3, false);
+    let told = rig.read(rig.first);
+    assert_eq!(told[0], Message::Experimenter(tidegate::message(tidegate::STOPPING, "")));
+    let is_deletion =
+        |it: &Message| matches!(it, Message::PortStatus(it) if it.reason == Reason::Delete);
+    assert!(told.len() == 5 && told[1..].iter().all(is_deletion), "{told:?}");
+    assert!(matches!(rig.stats(Request::PortDesc), Ok(Reply::PortDesc(local)) if local.len() == 1));
+    assert_eq!(rig.forward(1), [2]);
+}
+
+#[test]
+fn the_trunks_that_a_master_sets_replace_the_earlier_ones_and_outlast_the_agent() {
+    let mut rig = Rig::new();
+    let set = |ports: &[u32]| Message::Experimenter(Trunks(ports.into()).to_experimenter());
+    rig.send(set(&[1, 2])).unwrap();
+    rig.send(set(&[2, 3, 99])).unwrap();
+    let mut rig = rig.restart();
+    rig.send(role(Role::Slave, 1)).unwrap();
+    assert_eq!(rig.send(set(&[])), Err(ErrorCode::IS_SLAVE));
+    let listed = rig.stats(Request::Experimenter(tidegate::message(tidegate::LIST_TRUNKS, "")));
+    assert_eq!(listed, Ok(Reply::Experimenter(Trunks(vec![2, 3]).to_reply())));
 }
