@@ -1,14 +1,15 @@
 //! A switch without frames or I/O, for simulations and for more switches than fit a machine.
 //!
-//! It has roles and keeps flows, but matches nothing against them.
+//! It has roles and keeps flows and groups, but matches nothing against them.
 
 use std::collections::{BTreeMap, HashMap};
 
 use bytes::Bytes;
 use openflow::{
-    Action, ErrorCode, Features, Field, FlowCommand, FlowFlags, FlowMod, FlowRemoved, Hello, Match,
-    Message, NO_BUFFER, PacketIn, PacketInReason, RemovalReason, Role, RoleMessage,
-    multipart::{FlowStats, Reply, Request},
+    Action, ErrorCode, Features, Field, FlowCommand, FlowFlags, FlowMod, FlowRemoved, GroupCommand,
+    GroupMod, Hello, Match, Message, NO_BUFFER, PacketIn, PacketInReason, RemovalReason, Role,
+    RoleMessage,
+    multipart::{FlowStats, GroupDesc, Reply, Request},
     port,
 };
 
@@ -32,10 +33,14 @@ pub struct Emulated {
     pub generation: Option<u64>,
     /// How many flows it has been told to add.
     pub additions: u64,
+    /// It refuses a flow beyond so many.
+    pub max_flows: Option<usize>,
+    /// By their ids.
+    pub groups: BTreeMap<u32, GroupDesc>,
     dpid: u64,
     ports: u32,
     /// A benchmark has no time to keep them.
-    flows: Option<HashMap<(u8, u16, Match), FlowMod>>,
+    pub flows: Option<HashMap<(u8, u16, Match), FlowMod>>,
 }
 
 impl Emulated {
@@ -108,8 +113,18 @@ impl Emulated {
             {
                 return reply(Message::refusal(ErrorCode::IS_SLAVE, &[]));
             }
+            Message::FlowMod(ref flow) if self.lacks_room_for(flow) => {
+                let refused = message.encode(xid).unwrap_or_default();
+                return reply(Message::refusal(ErrorCode::FLOW_TABLE_FULL, &refused));
+            }
             Message::FlowMod(flow) => self.change_flow(flow),
-            Message::GroupMod(_) => Vec::new(),
+            Message::GroupMod(GroupMod { command, kind, group_id, buckets }) => {
+                match command {
+                    GroupCommand::Delete => self.groups.remove(&group_id),
+                    _ => self.groups.insert(group_id, GroupDesc { kind, group_id, buckets }),
+                };
+                Vec::new()
+            }
             Message::PacketOut(packet) => {
                 let port = |action: &Action| {
                     if let Action::Output { port, .. } = action { Some(*port) } else { None }
@@ -184,12 +199,25 @@ impl Emulated {
                     .map(|port_no| port::Description { port_no, ..Default::default() })
                     .collect(),
             )),
-            Request::Flow(_) => {
-                Some(Reply::Flow(self.flows.iter().flat_map(HashMap::values).map(stats).collect()))
+            // It could only give a wrong answer.
+            Request::Flow(_) if self.flows.is_none() && self.additions > 0 => None,
+            Request::Flow(filter) => {
+                let flows = self.flows.iter().flat_map(HashMap::values);
+                let chosen =
+                    flows.filter(|it| (it.cookie ^ filter.cookie) & filter.cookie_mask == 0);
+                Some(Reply::Flow(chosen.map(stats).collect()))
             }
-            Request::GroupDesc => Some(Reply::GroupDesc(Vec::new())),
+            Request::GroupDesc => Some(Reply::GroupDesc(self.groups.values().cloned().collect())),
             _ => None,
         }
+    }
+
+    fn lacks_room_for(&self, flow: &FlowMod) -> bool {
+        self.flows.as_ref().zip(self.max_flows).is_some_and(|(flows, most)| {
+            flow.command == FlowCommand::Add
+                && flows.len() >= most
+                && !flows.contains_key(&(flow.table_id, flow.priority, flow.fields.clone()))
+        })
     }
 
     fn change_flow(&mut self, flow: FlowMod) -> Vec<Reaction> {
@@ -198,6 +226,9 @@ impl Emulated {
         let key = (flow.table_id, flow.priority, flow.fields.clone());
         if flow.command == FlowCommand::Add {
             flows.insert(key, flow);
+            return Vec::new();
+        }
+        if flows.get(&key).is_some_and(|old| (old.cookie ^ flow.cookie) & flow.cookie_mask != 0) {
             return Vec::new();
         }
         let Some(FlowMod {
