@@ -69,6 +69,8 @@ pub struct Stream {
     pub guard: String,
     /// What only the last one gets.
     pub last_guard: String,
+    /// Whether its first switch gives each frame its time.
+    pub is_stamped: bool,
     /// Where its sender takes requests to repeat a frame.
     pub retransmit: Option<SocketAddr>,
     /// So many losses within `window` move it to its backup.
@@ -184,6 +186,10 @@ impl Declaration {
             .unwrap_or_default();
         let fields =
             Self::fields(&table, selector, [(&from, &ends[0]), (&to, &ends[1])], &mut guard_match)?;
+        // Its route takes frames of any priority, while a switch would judge only those of 7.
+        if table.get("match").and_then(|value| value.peek("vlan_pcp")).is_none() {
+            guard_match.push("vlan_pcp = \"any\"".into());
+        }
         let definition = lines.join("\n") + "\n";
         if definition.len() > MAX_DEFINITION_LEN {
             return Err(value.fault(format!("its keys take at most {MAX_DEFINITION_LEN} bytes")));
@@ -348,6 +354,7 @@ impl Stream {
                 |line: &String| line.split(' ').next().is_some_and(|key| keys.contains(&key));
             table.lines().into_iter().filter(is_wanted).map(|line| line + "\n").collect::<String>()
         };
+        let source = table.get("sent").and_then(|sent| sent.peek("from"));
         Ok(Self {
             deadline: table.require("deadline", "\"5ms\"")?.parse(duration)?,
             guard: format!(
@@ -357,6 +364,7 @@ impl Stream {
                 lines(&["action"])
             ),
             last_guard: lines(&["silence"]),
+            is_stamped: source.is_some_and(|from| from.verbatim().is_ok_and(|it| it == "stamp")),
             retransmit: table.parse("retransmit", socket_address)?,
             threshold: table
                 .read("threshold", |value| value.integer(1..=1_000_000))?

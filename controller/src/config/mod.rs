@@ -95,6 +95,8 @@ pub struct Config {
     pub probe: Duration,
     /// How long a port is watched for LLDP before it is taken to lead to hosts.
     pub settle: Duration,
+    /// The time between the BFD echoes on each link, unless there are none.
+    pub liveness: Option<Duration>,
     /// From one port, in a second.
     pub packet_in_rate: u32,
     /// The most frames that are flooded for one host port in a second.
@@ -124,6 +126,7 @@ impl Default for Config {
             idle_timeout: 300,
             probe: Duration::from_secs(1),
             settle: Duration::from_millis(500),
+            liveness: Some(Duration::from_millis(10)),
             packet_in_rate: 1000,
             broadcast_rate: 5000,
             multicast_rate: 100_000,
@@ -150,6 +153,14 @@ fn period(text: &str) -> Parsed<Duration> {
     Some(duration(text)?)
         .filter(|period| period.as_millis() > 0)
         .ok_or_else(|| "it has to be at least 1ms".into())
+}
+
+fn echo_interval(text: &str) -> Parsed<Option<Duration>> {
+    match duration(text) {
+        _ if text == "off" => Ok(None),
+        Ok(interval) if (1_000..=1_000_000).contains(&interval.as_micros()) => Ok(Some(interval)),
+        _ => Err("write a time from 1ms to 1s, or \"off\"".into()),
+    }
 }
 
 fn protection(value: &Value<'_>) -> Result<Protection> {
@@ -266,12 +277,14 @@ impl Config {
         let table = value.table(&[
             "probe",
             "settle",
+            "liveness",
             "packet_in_rate",
             "broadcast_rate",
             "multicast_rate",
         ])?;
         set(&mut self.probe, table.parse("probe", period)?);
         set(&mut self.settle, table.parse("settle", period)?);
+        set(&mut self.liveness, table.parse("liveness", echo_interval)?);
         let rate = |key| table.read(key, |value| value.integer(10..=10_000_000));
         set(&mut self.packet_in_rate, rate("packet_in_rate")?);
         set(&mut self.broadcast_rate, rate("broadcast_rate")?);

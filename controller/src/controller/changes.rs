@@ -8,7 +8,7 @@ use crate::{
     address::Mac,
     command::Commands,
     hosts,
-    install::tables,
+    install::{liveness, tables},
     messages::event::Event,
     state::{Change, Direction, Host, Route, RouteId, Setting},
 };
@@ -125,6 +125,7 @@ impl Controller {
                 .iter()
                 .for_each(|link| out.publish(Event::Link { from: link.from, to: link.to, up }));
         }
+        liveness::program(cx, out);
         self.routing.topology_changed(cx, &change);
         self.domains.network_changed();
     }

@@ -210,7 +210,9 @@ impl Controller {
                 self.installs.stage_confirmed(cx, switch, &route, serial, out)
             }
             Message::Loss(loss) => self.streams.handle_loss(cx, &loss, out),
-            Message::Passed { stream, count } => self.streams.set_passed(cx, stream, count),
+            Message::Passed { stream, count, guard } => {
+                self.streams.set_passed(cx, stream, count, guard)
+            }
             Message::Search(address) => hosts::solicit(cx, address, out),
         }
     }
@@ -277,6 +279,10 @@ impl Controller {
     fn check_timeouts(&mut self, now: Time) {
         self.run(|it, out| it.cx.switches.check_timeouts(now, &it.cx.state, out));
         self.update_unmanaged();
+        if self.cx.switches.read_back(now) {
+            self.cx.membership.channels_changed();
+        }
+        self.run(|it, out| it.streams.check_silences(&it.cx, out));
         self.run(|it, out| it.discovery.send_due_probes(&it.cx, out));
         while self.run(|it, out| it.claims.advance(&it.cx, out)) {}
         self.run(|it, out| {
@@ -290,6 +296,8 @@ impl Controller {
 
     fn maintain(&mut self, now: Time) {
         self.cx.switches.maintain_tables();
+        self.run(|it, out| install::liveness::program(&it.cx, out));
+        self.run(|it, out| install::tables::program_trunks(&it.cx, out));
         self.run(|it, out| it.discovery.forget_lost_switches(&it.cx, out));
         self.run(|it, out| it.storm_control.poll(&it.cx, out));
         self.run(|it, out| it.claims.record_conflicts(&it.cx, out));

@@ -1,7 +1,7 @@
 //! Asking the components what is wrong. It is done once a second, and for each request of the status.
 
 use super::Controller;
-use crate::problems::Problems;
+use crate::{install, problems::Problems};
 
 /// What is wrong in the whole cluster, as far as this instance hears of it.
 pub fn find(controller: &Controller) -> Problems {
@@ -20,6 +20,9 @@ pub(super) fn find_own(controller: &Controller) -> Problems {
     crate::hosts::find_problems(cx, &mut problems);
 
     // Switches, their rules, flows and streams.
+    install::problems::of_switches(cx, &mut problems);
+    install::problems::of_flows(cx, |id| controller.routing.problem(id), &mut problems);
+    controller.streams.find_problems(cx, &mut problems);
 
     // The controller itself.
     controller.cluster.find_problems(cx, &mut problems);

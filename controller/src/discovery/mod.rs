@@ -220,9 +220,12 @@ impl Discovery {
         if known != Some(&switch) {
             out.write(Change::Switch(dpid, Some(switch)), Some(dpid));
         }
-        for (&port, _) in cx.state.links.range(dpid.ports()) {
+        for (&port, link) in cx.state.links.range(dpid.ports()) {
             if !description.ports.contains_key(&port.number) {
                 out.write(Change::Link(port, None), Some(dpid));
+            } else if link.is_heard && description.is_mute(port.number) {
+                let mute = Link { is_heard: false, ..link.clone() };
+                out.write(Change::Link(port, Some(mute)), Some(dpid));
             }
         }
     }
@@ -270,12 +273,15 @@ impl Discovery {
         }
 
         let links = &cx.state.links;
-        let known = links.get(&at).filter(|link| link.is_heard && link.from == probe.from);
+        // Probes still cross a link that has failed in one direction.
+        let is_heard = !channel.description().is_mute(at.number);
+        let known =
+            links.get(&at).filter(|link| link.is_heard == is_heard && link.from == probe.from);
         let next_order = || links.values().map(|link| link.order + 1).max().unwrap_or(0);
         let link = Link {
             from: probe.from,
             domain,
-            is_heard: true,
+            is_heard,
             delay: port.delay.with_hysteresis(known.map(|link| link.delay)),
             order: known.map_or_else(next_order, |link| link.order),
         };

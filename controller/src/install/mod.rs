@@ -6,7 +6,10 @@
 //! barriers have confirmed this one. Since the stage is in the record, a new master can go on
 //! where the old one failed.
 
+pub mod liveness;
+pub mod problems;
 mod schedule;
+pub mod status;
 pub mod tables;
 #[cfg(test)]
 mod tests;
@@ -113,6 +116,11 @@ impl Installs {
 
     pub fn is_installing(&self, id: &RouteId) -> bool {
         self.jobs.contains_key(id)
+    }
+
+    /// Whether some of a new route's rules are yet to be sent.
+    pub fn is_scheduled(&self, id: &RouteId) -> bool {
+        self.jobs.get(id).is_some_and(|job| matches!(job.phase, Phase::Scheduled(_)))
     }
 
     /// Whether frames from this switch wait for a route.

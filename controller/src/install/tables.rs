@@ -3,11 +3,15 @@
 //! Each function sets all of one owner's rules. The switch's channel knows what it has sent before,
 //! and sends only the difference.
 
+use super::status::Knowledge;
 use crate::{
-    address::{Dpid, Mac},
+    address::{Dpid, Mac, Name},
     command::Commands,
     context::Context,
-    messages::switch::SwitchCommand::{EnsureMeter, SetGuard, SetRules},
+    messages::switch::{
+        Guard,
+        SwitchCommand::{EnsureMeter, SetGuard, SetRules},
+    },
     rules::{Owner, fabric, meters::Meter, routes, vlans},
     state::{Route, RouteId},
 };
@@ -55,11 +59,58 @@ pub fn program_route(
         if let RouteId::Flow(name) = id
             && channel.description().has_guard
         {
-            let mut versions = route.into_iter().flat_map(|route| route.versions());
-            let definition = versions.find_map(|version| version.guards.get(&dpid));
-            out.tell_switch(dpid, SetGuard(name.clone(), definition.cloned()));
+            out.tell_switch(
+                dpid,
+                SetGuard(name.clone(), route.and_then(|it| guard(cx, name, it, dpid))),
+            );
         }
         let here = rules.extract_if(.., |placed| placed.switch == dpid).map(|placed| placed.rule);
         out.tell_switch(dpid, SetRules(Owner::Route(id.clone()), here.collect()));
     }
+}
+
+/// Sets the guards of the stamped streams again, since their trunks depend on more than their routes.
+pub fn program_trunks(cx: &Context, out: &mut Commands) {
+    for name in cx.state.flows.keys().filter(|name| is_stamped(cx, name)) {
+        let Some(route) = cx.state.route(&RouteId::Flow(name.clone())) else { continue };
+        for dpid in route.switches() {
+            if cx
+                .switches
+                .get_served(dpid)
+                .is_some_and(|it| it.description().has_trunks && !it.is_holding())
+            {
+                out.tell_switch(dpid, SetGuard(name.clone(), guard(cx, name, route, dpid)));
+            }
+        }
+    }
+}
+
+pub fn is_stamped(cx: &Context, name: &Name) -> bool {
+    cx.state.flows.get(name).and_then(|it| it.stream.as_ref()).is_some_and(|it| it.is_stamped)
+}
+
+/// Whether the switch is known to be one whose ports we cannot make trunks.
+pub fn lacks_trunks(cx: &Context, dpid: Dpid) -> bool {
+    match Knowledge::of(cx, dpid) {
+        Knowledge::Found(findings) => !findings.has_trunks,
+        Knowledge::NotReadBack => true,
+        _ => cx.state.switches.get(&dpid).is_some_and(|switch| !switch.has_guard),
+    }
+}
+
+/// Any other switch passes a stamp on as part of the frame. So only the last has to know them, to
+/// take them off.
+fn guard(cx: &Context, name: &Name, route: &Route, dpid: Dpid) -> Option<Box<Guard>> {
+    let (version, definition) =
+        route.versions().find_map(|it| Some((it, it.guards.get(&dpid)?)))?;
+    let mut trunks = Vec::new();
+    if is_stamped(cx, name) && !lacks_trunks(cx, route.current.to.switch) {
+        // A port whose link is gone may lead to a host next, whose stamps must not be trusted.
+        let steps = route.versions().flat_map(|version| version.steps());
+        let ports = steps
+            .filter(|&&it| cx.topology.graph.hop(it).is_some())
+            .flat_map(|it| [it.from, it.to]);
+        trunks.extend(ports.filter(|port| port.switch == dpid).map(|port| port.number));
+    }
+    Some(Box::new(Guard { definition: definition.clone(), fields: version.fields.clone(), trunks }))
 }

@@ -154,7 +154,7 @@ impl Membership {
         self.is_store_reachable = is_reachable;
     }
 
-    /// A switch has connected to us, or disconnected.
+    /// A switch has connected to us or disconnected, or we have found out something about one.
     pub fn channels_changed(&mut self) {
         self.is_report_stale = true;
     }
@@ -248,6 +248,7 @@ impl Membership {
                 (dpid, ChannelReport { delay: channel.delay().mean, packet_ins })
             });
             self.report.channels = channels.collect();
+            self.report.findings = Some(switches.report_findings());
             out.push(Command::Broadcast(Message::Report(self.report.clone())));
         }
     }

@@ -4,7 +4,10 @@ use std::{collections::BTreeMap, net::IpAddr};
 
 use serde::{Deserialize, Serialize};
 
-use super::event::Loss;
+use super::{
+    event::Loss,
+    findings::{Findings, GuardState},
+};
 use crate::{
     address::{Dpid, Name},
     config::Load,
@@ -48,6 +51,8 @@ pub enum Message {
     Passed {
         stream: Name,
         count: u64,
+        #[serde(default)]
+        guard: GuardState,
     },
     /// Asks the receiver to look for this address among the hosts of its switches.
     Search(IpAddr),
@@ -60,6 +65,9 @@ pub struct Report {
     pub channels: BTreeMap<Dpid, ChannelReport>,
     pub load: Load,
     pub limits: Load,
+    /// Of the switches that it serves. `None` from a release that reads nothing back.
+    #[serde(default)]
+    pub findings: Option<BTreeMap<Dpid, Findings>>,
     /// What it has found wrong. Older releases send none.
     #[serde(default)]
     pub problems: Vec<String>,

@@ -114,7 +114,7 @@ impl Event {
                 info!("the link from {} to {} is {status}", name(from), name(to))
             }
             Self::Moved { stream, congested } => {
-                info!("{stream} was late at {}, and moves to its backup", name(congested))
+                info!("{stream} was late or silent at {}, and moves to its backup", name(congested))
             }
             Self::Master { switch, instance, generation } => {
                 let switch = state.switch_name(*switch);

@@ -3,6 +3,7 @@
 pub mod cluster;
 pub mod east_west;
 pub mod event;
+pub mod findings;
 pub mod request;
 pub mod switch;
 

@@ -1,12 +1,15 @@
 //! What the components ask of a switch, and what they learn from one, above the wire's details.
 
 use bytes::Bytes;
-use openflow::{Action, PacketIn, port, tidegate::LossReport};
+use openflow::{
+    Action, PacketIn, port,
+    tidegate::{LossReport, StreamStats},
+};
 
 use crate::{
     address::Name,
     rules::{Owner, Rule},
-    state::RouteId,
+    state::{Fields, RouteId},
 };
 
 /// The shell's number for one OpenFlow connection.
@@ -37,6 +40,17 @@ pub enum Barrier {
     Handover,
 }
 
+/// What one switch does for a stream.
+#[derive(Debug, PartialEq)]
+pub struct Guard {
+    /// In TOML.
+    pub definition: String,
+    /// What its route matches, which orders it among the streams that overlap it.
+    pub fields: Fields,
+    /// The ports on which its frames carry stamps.
+    pub trunks: Vec<u32>,
+}
+
 /// Does nothing if the switch is not connected. Rules change only while we serve the switch.
 #[derive(Debug, PartialEq)]
 pub enum SwitchCommand {
@@ -57,7 +71,14 @@ pub enum SwitchCommand {
     /// Make these all the rules that the owner has.
     SetRules(Owner, Vec<Rule>),
     /// Add, replace or delete a stream's definition for the guard.
-    SetGuard(Name, Option<String>),
+    SetGuard(Name, Option<Box<Guard>>),
+    /// Ask for one stream's [`SwitchEvent::StreamCounts`].
+    ReadCounts(Name),
+    /// As [`SetLiveness`](openflow::tidegate::SetLiveness) has it.
+    SetLiveness {
+        port: u32,
+        interval_us: u32,
+    },
     EnsureMeter {
         id: u32,
         packets_per_second: u32,
@@ -108,6 +129,5 @@ pub enum SwitchEvent {
     /// Meters by their ids, and the frames that each has dropped.
     MeterDrops(Vec<(u32, u64)>),
     Loss(Box<LossReport>),
-    /// Each stream's name at the switch, and the frames that have passed its guard.
-    StreamCounts(Vec<(String, u64)>),
+    StreamCounts(Vec<StreamStats>),
 }

@@ -5,6 +5,7 @@
 //! switch changes it, so the instances of a cluster never compete.
 
 mod admission;
+mod avoidance;
 mod intent;
 mod paths;
 #[cfg(test)]
@@ -177,10 +178,16 @@ impl Routing {
         }
     }
 
-    /// Routes leave a switch that has been without a master for a while.
+    /// Routes leave a switch that has been without a master for a while, and may use it again once
+    /// it has one.
     pub fn unmanaged_changed(&mut self, cx: &Context, change: &UnmanagedChange) {
         self.paths.clear_cache();
-        for &dpid in change.abandoned.iter().filter(|&&it| cx.topology.unmanaged.is_abandoned(it)) {
+        if !change.returned.is_empty() && self.paths.has_avoided {
+            self.paths.has_avoided = !cx.topology.unmanaged.is_empty();
+            self.to_review.extend(cx.state.routes.keys().cloned());
+            self.retry_waiting();
+        }
+        for &dpid in &change.abandoned {
             self.to_review.extend(cx.index.routes_at(dpid).cloned());
         }
     }
@@ -235,7 +242,14 @@ impl Routing {
             let is_changing =
                 route.transition.is_some() && cx.has_master(route.current.from.switch);
             let first = cx.locate(&intent.from).map_or(route.current.from, |(port, _)| port).switch;
-            if is_changing || !cx.serves(first) || needs_no_search(cx, route, &intent) {
+            if is_changing || !cx.serves(first) {
+                return Ok(());
+            }
+            if let Some(version) = with_present_guards(cx, &route.current, &intent) {
+                install(id.clone(), version, route.reroute.clone(), None, out);
+                return Ok(());
+            }
+            if needs_no_search(cx, route, &intent) {
                 return Ok(());
             }
         }
@@ -250,7 +264,15 @@ impl Routing {
         {
             version = version.swapped().unwrap_or(version);
         }
-        if route.is_none_or(|route| is_better(&cx.topology.graph, &version, &route.current)) {
+        let chosen = match route.map(|route| &route.current) {
+            Some(old) if is_broken(&cx.topology.graph, &version, old) => Some(version),
+            Some(old) if avoidance::crosses_abandoned(cx, old) => {
+                avoidance::replacement(cx, old, version)
+            }
+            Some(old) => is_better(&cx.topology.graph, &version, old).then_some(version),
+            None => Some(version),
+        };
+        if let Some(version) = chosen {
             install(id.clone(), version, reroute, None, out);
         }
         Ok(())
@@ -285,9 +307,29 @@ fn needs_no_search(cx: &Context, route: &Route, intent: &Intent) -> bool {
         && is_in_place
         && cx.topology.graph.is_intact(version)
         && version.exposure_count() == 0
+        && !avoidance::crosses_abandoned(cx, version)
 }
 
-/// Whether `new` is worth the change: the old one no longer works, or it is safer or much cheaper.
+/// The same route with new guards, if an earlier release has worded them differently.
+fn with_present_guards(cx: &Context, version: &Version, intent: &Intent) -> Option<Version> {
+    let flow = intent.declaration.as_ref()?;
+    let stream = flow.stream.as_ref()?;
+    let is_outdated = version.fields == intent.fields
+        && cx.serves(version.from.switch)
+        && version.guards.values().any(|guard| !guard.contains(&stream.guard));
+    is_outdated.then(|| Version {
+        guards: paths::guards(cx, &flow.name, stream, version),
+        ..version.clone()
+    })
+}
+
+/// Whether the `old` version no longer works, or no longer has the ends of the `new` one.
+fn is_broken(graph: &Graph, new: &Version, old: &Version) -> bool {
+    (old.from, old.to, old.gateway_to) != (new.from, new.to, new.gateway_to)
+        || !graph.is_intact(old)
+}
+
+/// Whether `new` is worth the change: it is safer or much cheaper.
 fn is_better(graph: &Graph, new: &Version, old: &Version) -> bool {
     let cost = |version: &Version| {
         let steps = version.branches().flat_map(|it| it.steps.iter().map(|&step| (step, it.share)));
@@ -295,7 +337,5 @@ fn is_better(graph: &Graph, new: &Version, old: &Version) -> bool {
             .filter_map(|(step, share)| Some(share * graph.costs[graph.hop(step)?.link]))
             .sum::<f64>()
     };
-    (old.from, old.to, old.gateway_to) != (new.from, new.to, new.gateway_to)
-        || !graph.is_intact(old)
-        || (new.exposure_count(), cost(new)) < (old.exposure_count(), HYSTERESIS * cost(old))
+    (new.exposure_count(), cost(new)) < (old.exposure_count(), HYSTERESIS * cost(old))
 }

@@ -7,7 +7,7 @@ use std::{
 
 use planner::{Hop, Metric, install};
 
-use super::intent::Intent;
+use super::{avoidance::Avoidance, intent::Intent};
 use crate::{
     address::{Dpid, Name, Port},
     command::{Command, Commands},
@@ -53,6 +53,8 @@ pub struct PathFinder {
     /// hosts share them.
     cache: HashMap<(Dpid, Dpid), Arc<[Segment]>>,
     splits: BTreeMap<RouteId, Split>,
+    /// Whether paths were chosen while a switch had no master.
+    pub has_avoided: bool,
 }
 
 impl PathFinder {
@@ -139,7 +141,10 @@ impl PathFinder {
             return Ok(Arc::default());
         }
         let is_plain = intent.rate == 0.0 && intent.declaration.is_none();
-        if let Some(segments) = self.cache.get(&(from, to)).filter(|_| is_plain) {
+        // Where a route may cross a switch without a master depends on where it did.
+        let is_shared =
+            is_plain && (cx.topology.unmanaged.is_empty() || !cx.state.routes.contains_key(id));
+        if let Some(segments) = self.cache.get(&(from, to)).filter(|_| is_shared) {
             return Ok(segments.clone());
         }
         let no_path = || {
@@ -152,8 +157,16 @@ impl PathFinder {
         let graph = &cx.topology.graph;
         let (source, target) = graph.node(from).zip(graph.node(to)).ok_or_else(no_path)?;
         let room = |hop: Hop| cx.spare_capacity(PortSide::Egress(graph.step(hop).from), replaced);
+        let has_room = |hop: Hop| intent.rate == 0.0 || room(hop) >= intent.rate;
+        let is_multipath = intent.declaration.as_ref().is_some_and(|flow| flow.multipath);
+        let avoidance =
+            Avoidance::new(cx, id, [source, target], |hop| is_multipath || has_room(hop));
+        self.has_avoided |= avoidance.is_restricted();
 
-        if intent.declaration.as_ref().is_some_and(|flow| flow.multipath) {
+        if is_multipath {
+            // The solver's links are the same both ways.
+            let is_allowed = |hop: Hop| avoidance.allows(hop) || avoidance.allows(hop.reversed());
+            let room = |hop: Hop| if is_allowed(hop) { room(hop) } else { 0.0 };
             let fits = |segment: &Segment| {
                 let loads = [&segment.primary, &segment.backup]
                     .into_iter()
@@ -184,11 +197,11 @@ impl PathFinder {
 
         let by = |costs: &[f64]| {
             graph.segments(source, target, intent.protection, |hop| {
-                (intent.rate == 0.0 || room(hop) >= intent.rate).then(|| costs[hop.link])
+                (has_room(hop) && avoidance.allows(hop)).then(|| costs[hop.link])
             })
         };
         let mut found = match intent.protection {
-            Protection::None if is_plain => {
+            Protection::None if is_plain && !avoidance.is_restricted() => {
                 let control: Vec<_> = graph
                     .network
                     .nodes()
@@ -222,7 +235,7 @@ impl PathFinder {
                 path.hops.into_iter().find(|&hop| room(hop) < intent.rate).ok_or_else(no_path)?;
             return Err(shortage(cx, PortSide::Egress(graph.step(narrow).from), replaced));
         };
-        if is_plain {
+        if is_shared {
             if self.cache.len() == MAX_CACHED {
                 self.cache.clear();
             }
@@ -241,7 +254,12 @@ fn shortage(cx: &Context, side: PortSide, replaced: Option<&Version>) -> Unroute
 
 /// The stream's definition for each switch. A switch drops a frame that could no longer reach the
 /// last switch in time, so its hard window is the deadline less the delay that lies ahead.
-fn guards(cx: &Context, name: &Name, stream: &Stream, version: &Version) -> BTreeMap<Dpid, String> {
+pub fn guards(
+    cx: &Context,
+    name: &Name,
+    stream: &Stream,
+    version: &Version,
+) -> BTreeMap<Dpid, String> {
     let mut ahead = BTreeMap::from([(version.to.switch, 0.0)]);
     for step in version.steps().collect::<Vec<_>>().into_iter().rev() {
         let delay = ahead.get(&step.to.switch).unwrap_or(&0.0) + cx.topology.graph.delay(*step);

@@ -50,6 +50,7 @@ pub fn encode(controller: &Controller) -> String {
         ("wrong_vlan", "Packet-ins on a VLAN that a port does not carry", counts.wrong_vlan),
         ("wrong_port", "Packet-ins from an address that is at another port", counts.wrong_port),
         ("switch_errors", "Messages that a switch refused", counts.switch_errors),
+        ("repairs", "Entries in switches that were wrong, and were put right", counts.repairs),
         ("handovers", "Switches that were handed to another instance", counts.handovers),
         ("etcd_losses", "Times that etcd had lost its records", counts.etcd_losses),
     ] {

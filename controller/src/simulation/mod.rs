@@ -2,6 +2,7 @@
 
 mod floods;
 mod store;
+mod switch_faults;
 mod world;
 
 use std::time::Duration;

@@ -4,6 +4,9 @@
 //! Every instance hears of each loss, and does its own part. The master of the stream's first
 //! switch moves it, and the master of the sender's switch asks for the retransmission.
 
+mod guard;
+mod moves;
+mod silence;
 #[cfg(test)]
 mod tests;
 
@@ -15,11 +18,12 @@ use std::{
 
 use openflow::{
     Field,
-    tidegate::{LossFlags, LossReason, LossReport},
+    tidegate::{LossFlags, LossReason, LossReport, StreamStats},
 };
 use schemars::JsonSchema;
 use serde::Serialize;
 
+use self::{guard::GuardWatch, silence::Silence};
 use crate::{
     Time,
     address::{Dpid, Name},
@@ -30,13 +34,15 @@ use crate::{
     messages::{
         cluster::Message,
         event::{Event, Loss, Reason},
+        findings::GuardState,
         switch::SwitchCommand,
     },
-    state::{Reroute, Route, RouteId, Version},
+    problems::Problems,
+    state::{Route, RouteId, Version},
 };
 
-/// In seconds. However often a stream is moved, it waits no longer than this before the next move.
-const MAX_HOLD_DOWN: f64 = 300.0;
+/// So many silent streams have their senders checked at a time.
+const MAX_POLLS: usize = 32;
 /// A number is asked for this often within [`REQUEST_MEMORY`], after which it may have wrapped.
 const MAX_REQUESTS: usize = 3;
 const REQUEST_MEMORY: Duration = Duration::from_secs(1);
@@ -64,6 +70,10 @@ struct StreamState {
     sender_suspect_until: Time,
     /// The sequence numbers that were asked for lately, and when.
     requested: VecDeque<(Time, RangeInclusive<u64>)>,
+    guard: GuardState,
+    /// Of its last guard, if we are that switch's master.
+    watch: Option<GuardWatch>,
+    silence: Option<Silence>,
 }
 
 #[derive(Default)]
@@ -128,24 +138,121 @@ impl Streams {
         &mut self,
         cx: &Context,
         dpid: Dpid,
-        counts: Vec<(String, u64)>,
+        counts: Vec<StreamStats>,
         out: &mut Commands,
     ) {
-        let ends_here = |name: &Name| {
-            let route = cx.state.routes.get(&RouteId::Flow(name.clone()));
-            route.is_some_and(|route| route.current.to.switch == dpid)
-        };
-        for (guard, count) in counts {
-            if let Some(stream) = stream_name(&guard).filter(ends_here) {
-                out.push(Command::Broadcast(Message::Passed { stream: stream.clone(), count }));
-                self.set_passed(cx, stream, count);
+        for stats in counts {
+            let Some(stream) = stream_name(stats.stream.as_str()) else { continue };
+            let route = cx.state.route(&RouteId::Flow(stream.clone()));
+            let Some(route) = route.filter(|_| cx.state.flows.contains_key(&stream)) else {
+                continue;
+            };
+            let version = &route.current;
+            let state = self.0.entry(stream.clone()).or_default();
+            if let Some(silence) = state.silence.as_mut().filter(|_| dpid == version.from.switch) {
+                silence.note_sent(stats.passed.saturating_add(stats.untimed), cx.now);
+            }
+            if guard::last_guard(cx, version) == Some(dpid) {
+                state.watch.take_if(|watch| watch.switch != dpid);
+                let watch = state.watch.get_or_insert_with(|| GuardWatch::new(dpid, cx.now));
+                let guard = watch.update(&stats, cx.now);
+                let count = if dpid == version.to.switch { stats.passed } else { 0 };
+                out.push(Command::Broadcast(Message::Passed {
+                    stream: stream.clone(),
+                    count,
+                    guard,
+                }));
+                self.set_passed(cx, stream, count, guard);
             }
         }
     }
 
-    pub fn set_passed(&mut self, cx: &Context, stream: Name, count: u64) {
+    pub fn set_passed(&mut self, cx: &Context, stream: Name, count: u64, guard: GuardState) {
         if cx.state.flows.contains_key(&stream) {
-            self.0.entry(stream).or_default().counts.passed = count;
+            let state = self.0.entry(stream).or_default();
+            state.counts.passed = count;
+            state.guard = guard;
+            state.silence.take_if(|silence| silence.note_delivered(count));
+        }
+    }
+
+    pub fn guard(&self, cx: &Context, stream: &Name) -> GuardState {
+        let Some(route) = cx.state.route(&RouteId::Flow(stream.clone())) else {
+            return GuardState::Unknown;
+        };
+        match (guard::last_guard(cx, &route.current), self.0.get(stream)) {
+            (None, _) => GuardState::Absent,
+            (Some(switch), Some(state)) if cx.has_master(switch) => match state.guard {
+                // An earlier guard has dropped them all.
+                GuardState::NoFrames if state.counts.late > 0 || state.counts.early > 0 => {
+                    GuardState::Judging
+                }
+                other => other,
+            },
+            _ => GuardState::Unknown,
+        }
+    }
+
+    pub fn is_silent(&self, stream: &Name) -> bool {
+        self.0.get(stream).is_some_and(|state| state.silence.is_some())
+    }
+
+    /// The kind of what is wrong with a stream, and a sentence about it.
+    pub fn problem(&self, cx: &Context, name: &Name) -> Option<(&'static str, String)> {
+        cx.state.flows.get(name)?.stream.as_ref()?;
+        let version = &cx.state.route(&RouteId::Flow(name.clone()))?.current;
+        if self.is_silent(name) {
+            let port = cx.state.port_name(version.to);
+            return Some((
+                "stream_silent",
+                format!("the stream `{name}` no longer arrives at {port}"),
+            ));
+        }
+        guard::problem(cx, name, version, self.guard(cx, name)).map(|it| ("stream_unjudged", it))
+    }
+
+    pub fn find_problems(&self, cx: &Context, problems: &mut Problems) {
+        for (kind, sentence) in cx.state.flows.keys().filter_map(|name| self.problem(cx, name)) {
+            problems.add(kind, sentence);
+        }
+    }
+
+    /// Moves the silent streams whose senders still send.
+    pub fn check_silences(&mut self, cx: &Context, out: &mut Commands) {
+        let mut polls = 0;
+        for (name, silence) in
+            self.0.iter_mut().filter_map(|(name, it)| Some((name, it.silence.as_mut()?)))
+        {
+            let Some(stream) = cx.state.flows.get(name).and_then(|it| it.stream.as_ref()) else {
+                continue;
+            };
+            let Some(route) = cx.state.route(&RouteId::Flow(name.clone())) else { continue };
+            let first = route.current.from.switch;
+            let Some(switch) = cx.state.switches.get(&first).filter(|_| cx.serves(first)) else {
+                continue;
+            };
+            // A route that has lost a link is being repaired, and its new path starts afresh.
+            if route.transition.is_some() || !cx.topology.graph.is_intact(&route.current) {
+                *silence = Silence::since(cx.now);
+                continue;
+            }
+            let is_counted = switch.has_guard;
+            if is_counted && silence.wants_count(cx.now) && polls < MAX_POLLS {
+                polls += 1;
+                out.tell_switch(first, SwitchCommand::ReadCounts(name.clone()));
+            }
+            if silence.is_paths_fault(is_counted, stream.deadline, cx.now)
+                && moves::is_allowed(cx, route)
+                && let Some(version) = moves::onto_backup(cx, route)
+                && let Some(left) = route
+                    .current
+                    .primary_steps()
+                    .filter(|step| version.primary_steps().all(|it| it != *step))
+                    .last()
+            {
+                moves::begin(cx, name, stream, route, version, left.to, out);
+                *silence = Silence::since(cx.now);
+            }
         }
     }
 
@@ -165,6 +272,11 @@ impl Streams {
             return;
         }
         state.counts.add(loss);
+        match loss.reason {
+            Reason::Silence => _ = state.silence.get_or_insert(Silence::since(cx.now)),
+            Reason::Resumed => state.silence = None,
+            _ => {}
+        }
         out.publish(Event::Loss(loss.clone()));
         if is_late && !loss.forwarded || is_gap {
             state.request_retransmission(cx, flow, stream, loss, out);
@@ -240,8 +352,6 @@ impl StreamState {
         }
     }
 
-    /// A stream never moves back by itself. While both its paths are bad, the hold-down between
-    /// two moves doubles each time.
     fn consider_moving(
         &mut self,
         cx: &Context,
@@ -250,10 +360,7 @@ impl StreamState {
         loss: &Loss,
         out: &mut Commands,
     ) {
-        let seconds = cx.now.as_secs_f64();
-        let last = route.reroute.as_ref();
-        let is_held_down = last.is_some_and(|reroute| seconds < reroute.at + reroute.hold);
-        if is_held_down || route.transition.is_some() || !cx.serves(route.current.from.switch) {
+        if !moves::is_allowed(cx, route) {
             return;
         }
         let recent = &mut self.recent_losses;
@@ -264,27 +371,13 @@ impl StreamState {
         }
         recent.clear();
         let avoids_it = |version: &Version| version.primary_steps().all(|step| step.to != loss.at);
-        let Some(version) = route.current.swapped().filter(avoids_it) else {
+        let Some(version) = moves::onto_backup(cx, route).filter(avoids_it) else {
             let port = cx.state.port_name(loss.at);
             return out.warn(format!(
                 "{} is late at {port}, and has no backup that avoids it",
                 loss.stream
             ));
         };
-        let least = stream.hold.as_secs_f64();
-        let recent_move = last.filter(|reroute| seconds < reroute.at + 4.0 * reroute.hold);
-        let reroute = Reroute {
-            moves: last.map_or(0, |reroute| reroute.moves).saturating_add(1),
-            congested: loss.at,
-            at: seconds,
-            hold: recent_move.map_or(least, |it| (2.0 * it.hold).min(MAX_HOLD_DOWN).max(least)),
-        };
-        let id = RouteId::Flow(loss.stream.clone());
-        out.push(Command::Install {
-            id,
-            version: version.into(),
-            reroute: Some(reroute),
-            frame: None,
-        });
+        moves::begin(cx, &loss.stream, stream, route, version, loss.at, out);
     }
 }

@@ -1,17 +1,22 @@
 //! One OpenFlow connection: its state, and the messages that we send on it.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
 
 use openflow::{
     Field, FlowCommand, FlowFlags, FlowMod, Hello, Match, Message, PacketIn, Role,
     multipart::{FlowFilter, Id, Part, Request},
-    tidegate,
+    tidegate::{self, SetLiveness},
 };
 use tracing::{Span, debug, debug_span, field::Empty};
 
 use super::{
     description::Description,
+    findings,
     outbox::Outbox,
+    read_back::{ReadBack, ReadBudget},
     role::{NextStep, RoleState},
     table::{Inventory, Table},
 };
@@ -19,14 +24,20 @@ use crate::{
     Time,
     address::Dpid,
     command::{Command, Commands},
+    config::GUARD_PREFIX,
     delay::Delay,
-    messages::switch::{Barrier, SwitchCommand, SwitchEvent, WantedRole},
+    messages::{
+        findings::Findings,
+        switch::{Barrier, SwitchCommand, SwitchEvent, WantedRole},
+    },
     rules::{Owner, PUNT},
     state::RouteId,
 };
 
 /// The room for packet-ins that wait until the switch has a master that can handle them.
 const MAX_HELD_BYTES: usize = 8 << 20;
+/// A port that has not taken a setting of its echoes is asked again after this.
+const LIVENESS_RETRY_INTERVAL: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Stage {
@@ -45,7 +56,7 @@ pub(super) enum TableState {
     None,
     /// We have become its master, and are reading what it has.
     Reading(Inventory),
-    Serving(Table),
+    Serving(Box<Table>),
 }
 
 /// The channel outlives our mastership: a slave stays connected, so that it can take over without a
@@ -65,6 +76,11 @@ pub struct Channel {
     pub(super) description: Description,
     pub(super) role: RoleState,
     pub(super) tables: TableState,
+    pub(super) read_back: ReadBack,
+    /// `None` unless we serve it.
+    findings: Option<Findings>,
+    /// The interval that each port was last asked to take, and when.
+    pub(super) liveness_asked: BTreeMap<u32, (u32, Time)>,
     is_holding: bool,
     held: VecDeque<PacketIn>,
     held_bytes: usize,
@@ -99,6 +115,40 @@ impl Channel {
         self.role.is_pending()
     }
 
+    /// They can be a moment old, unless [`has_news`](Self::has_news) denies it.
+    pub fn findings(&self) -> Option<&Findings> {
+        self.findings.as_ref()
+    }
+
+    /// Whether there are faults that the findings do not show yet.
+    pub fn has_news(&self) -> bool {
+        self.table().is_some_and(Table::has_news)
+    }
+
+    /// Returns whether they have changed.
+    pub(super) fn update_findings(&mut self, now: Time) -> bool {
+        let TableState::Serving(table) = &mut self.tables else { return false };
+        let is_new = self.findings.is_none();
+        let is_unreadable = self.read_back.is_failing(now);
+        findings::update(
+            self.findings.get_or_insert_default(),
+            &self.description,
+            table,
+            is_unreadable,
+        ) || is_new
+    }
+
+    /// During a handover, nothing may follow our last barrier.
+    pub(super) fn may_repair(&self) -> bool {
+        self.is_serving() && !self.is_holding && !self.description.is_stopping
+    }
+
+    pub(super) fn begin_read_back(&mut self, budget: &mut ReadBudget, now: Time) {
+        if let TableState::Serving(table) = &mut self.tables {
+            self.read_back.begin(table, &self.description, budget, now, &mut self.outbox);
+        }
+    }
+
     pub(super) fn has_rule(&self, route: &RouteId, in_port: u32) -> bool {
         let owner = Owner::Route(route.clone());
         self.table().is_some_and(|table| table.actions(&owner, in_port).is_some())
@@ -124,6 +174,9 @@ impl Channel {
             description: Description::default(),
             role: RoleState::default(),
             tables: TableState::None,
+            read_back: ReadBack::default(),
+            findings: None,
+            liveness_asked: BTreeMap::new(),
             is_holding: false,
             held: VecDeque::new(),
             held_bytes: 0,
@@ -183,12 +236,30 @@ impl Channel {
                     outbox.packet(in_port, actions, frame);
                 }
             }
+            // Its rules have to carry the frames until their routes have moved.
+            (_, TableState::Serving(_)) if self.description.is_stopping => {}
+            (SwitchCommand::SetLiveness { port, interval_us }, TableState::Serving(_)) => {
+                let is_repeat = self.liveness_asked.get(&port).is_some_and(|&(asked, at)| {
+                    asked == interval_us && now < at + LIVENESS_RETRY_INTERVAL
+                });
+                if !is_repeat {
+                    self.liveness_asked.insert(port, (interval_us, now));
+                    outbox.send(&Message::Experimenter(
+                        SetLiveness { port, interval_us }.to_experimenter(),
+                    ));
+                }
+            }
+            (SwitchCommand::ReadCounts(stream), TableState::Serving(_)) => {
+                let request =
+                    tidegate::message(tidegate::STREAM_STATS, format!("{GUARD_PREFIX}{stream}"));
+                self.request(Request::Experimenter(request));
+            }
             (SwitchCommand::SetRules(owner, rules), TableState::Serving(table)) => {
                 debug!(?owner, count = rules.len(), "setting rules");
                 table.set(owner, rules, outbox)
             }
-            (SwitchCommand::SetGuard(stream, definition), TableState::Serving(table)) => {
-                table.set_guard(&stream, definition.as_ref(), outbox)
+            (SwitchCommand::SetGuard(stream, guard), TableState::Serving(table)) => {
+                table.set_guard(&stream, guard.map(|guard| *guard), outbox)
             }
             (SwitchCommand::EnsureMeter { id, packets_per_second }, TableState::Serving(table)) => {
                 table.ensure_meter(id, packets_per_second, outbox)
@@ -198,7 +269,7 @@ impl Channel {
         }
     }
 
-    fn request(&mut self, request: Request) {
+    pub(super) fn request(&mut self, request: Request) {
         self.outbox.send(&Message::MultipartRequest(Part::last(request)));
     }
 
@@ -266,6 +337,7 @@ impl Channel {
     /// A new master reads what the switch has, so that it can leave alone what is right.
     pub(super) fn begin_reading(&mut self) {
         debug!("reading the tables as the new master");
+        self.resign();
         self.tables = TableState::Reading(Inventory::default());
         self.request(Request::Flow(FlowFilter::default()));
         self.request(Request::GroupDesc);
@@ -281,13 +353,18 @@ impl Channel {
     /// Returns whether we were reading its tables.
     pub(super) fn begin_serving(&mut self) -> bool {
         let TableState::Reading(found) = &mut self.tables else { return false };
-        self.tables = TableState::Serving(Table::adopting(std::mem::take(found)));
+        let table = Table::adopting(std::mem::take(found), self.description.has_trunks);
+        self.tables = TableState::Serving(table.into());
+        self.update_findings(self.last_heard);
         true
     }
 
     /// Forgets its tables, which are now another master's.
     pub(super) fn resign(&mut self) {
         self.tables = TableState::None;
+        self.read_back = ReadBack::default();
+        self.findings = None;
+        self.liveness_asked.clear();
         self.barriers.retain(|_, purpose| *purpose != Barrier::TablesRead);
     }
 
@@ -295,7 +372,9 @@ impl Channel {
     pub(super) fn maintain_tables(&mut self) {
         let _span = self.span.clone().entered();
         let TableState::Serving(table) = &mut self.tables else { return };
-        table.sweep(&mut self.outbox);
+        if !self.description.is_stopping {
+            table.sweep(&mut self.outbox);
+        }
         if table.has_guards() {
             self.request(Request::Experimenter(tidegate::message(tidegate::STREAM_STATS, "")));
         }

@@ -2,7 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use openflow::{multipart::Reply, port};
+use openflow::{
+    multipart::Reply,
+    port,
+    tidegate::{self, PortLiveness},
+};
 
 use crate::Time;
 
@@ -18,11 +22,19 @@ pub struct Description {
     pub max_meter: u32,
     /// Only the physical ports that are up.
     pub ports: BTreeMap<u32, PortState>,
+    /// What its ports' BFD echoes show, if it has that feature.
+    pub liveness: Option<BTreeMap<u32, PortLiveness>>,
+    /// Whether we can make its ports trunks.
+    pub has_trunks: bool,
+    /// Whether it has said that it is about to stop forwarding. It then has no ports.
+    pub is_stopping: bool,
 }
 
 pub struct PortState {
     pub description: port::Description,
     pub up_since: Time,
+    /// Not every switch sets `OFPPS_LIVE`.
+    has_been_live: bool,
 }
 
 impl Description {
@@ -41,8 +53,31 @@ impl Description {
                 ports.into_iter().for_each(|port| self.update_port(port, true, now))
             }
             Reply::MeterFeatures(features) => self.max_meter = features.max_meter,
+            Reply::Experimenter(reply) if let Ok(ports) = PortLiveness::from_reply(&reply) => {
+                self.liveness.get_or_insert_default();
+                ports.into_iter().for_each(|port| self.update_liveness(port));
+            }
+            Reply::Experimenter(reply) => {
+                self.has_trunks |= reply.exp_type == tidegate::LIST_TRUNKS
+            }
             _ => {}
         }
+    }
+
+    pub fn update_liveness(&mut self, port: PortLiveness) {
+        if let Some(ports) = &mut self.liveness
+            && (ports.len() < MAX_PORTS || ports.contains_key(&port.port))
+        {
+            ports.insert(port.port, port);
+        }
+    }
+
+    /// Whether the port has a carrier, though the switch has found that frames do not cross its link.
+    pub fn is_mute(&self, number: u32) -> bool {
+        self.ports.get(&number).is_some_and(|port| {
+            (port.has_been_live || self.liveness.is_some())
+                && !port.description.state.intersects(port::State::LIVE | port::State::BLOCKED)
+        })
     }
 
     /// Takes a port's description or status (OpenFlow 1.3.5, 7.4.3). A switch without a name gets
@@ -52,7 +87,12 @@ impl Description {
         if number == port::LOCAL && self.name.is_empty() {
             self.name = notation::text::excerpt(description.name.as_str());
         }
+        if !exists && let Some(liveness) = &mut self.liveness {
+            liveness.remove(&number);
+        }
+        let is_live = description.state.contains(port::State::LIVE);
         let is_up = exists
+            && !self.is_stopping
             && !description.state.contains(port::State::LINK_DOWN)
             && !description.config.contains(port::Config::PORT_DOWN);
         tracing::debug!(number, name = description.name.as_str(), is_up, "port described");
@@ -60,8 +100,10 @@ impl Description {
             self.ports.remove(&number);
         } else if let Some(port) = self.ports.get_mut(&number) {
             port.description = description;
+            port.has_been_live |= is_live;
         } else if self.ports.len() < MAX_PORTS {
-            self.ports.insert(number, PortState { description, up_since: now });
+            self.ports
+                .insert(number, PortState { description, up_since: now, has_been_live: is_live });
         }
     }
 }

@@ -4,9 +4,12 @@
 //! [`SwitchEvent`]s from it.
 
 mod channel;
+mod compare;
 mod description;
 mod encode;
+mod findings;
 mod outbox;
+mod read_back;
 mod receive;
 mod role;
 mod table;
@@ -22,7 +25,7 @@ use bytes::Bytes;
 use tracing::{debug, info};
 
 pub use self::channel::Channel;
-use self::{channel::Stage, receive::Received};
+use self::{channel::Stage, read_back::ReadBudget, receive::Received};
 use crate::{
     Time,
     address::{Dpid, Port},
@@ -30,6 +33,7 @@ use crate::{
     messages::{
         Output,
         event::Event,
+        findings::Findings,
         switch::{ChannelId, SwitchCommand, SwitchEvent},
     },
     state::{RouteId, State},
@@ -40,6 +44,8 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(15);
 const DUPLICATE_TIMEOUT: Duration = Duration::from_secs(2);
 /// A switch that leaves this many bytes unread is disconnected.
 const MAX_BACKLOG: usize = 64 << 20;
+/// So many routes are named in one report to the other instances.
+const MAX_REPORTED_ROUTES: usize = 4096;
 
 /// Since this instance started.
 #[derive(Clone, Copy, Default)]
@@ -48,6 +54,8 @@ pub struct Counters {
     pub packet_ins_shed: u64,
     /// Messages that a switch refused.
     pub errors: u64,
+    /// Entries that a switch had wrong, and was then seen to have right.
+    pub repairs: u64,
 }
 
 /// Channels go by the shell's id, since a datapath id is known only after the handshake, and two
@@ -61,6 +69,7 @@ pub struct Switches {
     /// all.
     touched: BTreeSet<ChannelId>,
     echo_timeout: Duration,
+    read_budget: ReadBudget,
     counters: Counters,
 }
 
@@ -145,6 +154,7 @@ impl Switches {
             Received::Unsuitable(why) => self.refuse(id, why, state, out),
             Received::PacketInShed => self.counters.packet_ins_shed += 1,
             Received::Error => self.counters.errors += 1,
+            Received::Repaired(count) => self.counters.repairs += count,
         }
     }
 
@@ -168,6 +178,47 @@ impl Switches {
     pub fn maintain_tables(&mut self) {
         self.touched.extend(self.by_dpid.values());
         self.channels.values_mut().for_each(Channel::maintain_tables);
+    }
+
+    /// Asks the switches whose turn it is for their lists, and brings the findings up to date.
+    /// Returns whether any have changed.
+    pub fn read_back(&mut self, now: Time) -> bool {
+        let mut has_changed = false;
+        let mut due = Vec::new();
+        for (&id, channel) in &mut self.channels {
+            has_changed |= channel.update_findings(now);
+            let at = channel.read_back.due().filter(|&at| at <= now && channel.may_repair());
+            due.extend(at.map(|at| (at, id)));
+        }
+        due.sort_unstable();
+        self.read_budget.refill(now);
+        for (_, id) in due {
+            if let Some(channel) =
+                self.channels.get_mut(&id).filter(|_| !self.read_budget.is_spent())
+            {
+                channel.begin_read_back(&mut self.read_budget, now);
+                self.touched.insert(id);
+            }
+        }
+        has_changed
+    }
+
+    /// The findings about the switches that we serve, cut to a size that fits a report.
+    pub fn report_findings(&self) -> BTreeMap<Dpid, Findings> {
+        let mut room = MAX_REPORTED_ROUTES;
+        let of_switch = |(dpid, channel): (Dpid, &Channel)| {
+            let mut findings = channel.findings()?.clone();
+            match room.checked_sub(findings.routes.len() + findings.ports.len()) {
+                Some(left) => room = left,
+                None => {
+                    findings.routes.clear();
+                    findings.ports.clear();
+                    findings.is_incomplete = true;
+                }
+            }
+            Some((dpid, findings))
+        };
+        self.connected().filter_map(of_switch).collect()
     }
 
     /// Asks the shell to send what has been queued. Returns whether a channel was closed instead.
@@ -194,6 +245,7 @@ impl Switches {
     pub fn discount_stall(&mut self, stall: Duration, now: Time) {
         for channel in self.channels.values_mut() {
             channel.last_heard = now.min(channel.last_heard + stall);
+            channel.read_back.discount_stall(stall);
         }
     }
 

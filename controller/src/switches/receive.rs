@@ -1,12 +1,14 @@
 //! What each message from a switch does to its channel, and which event it becomes.
 
 use openflow::{
-    Error, ErrorCode, Header, Message, PacketIn, Role, RoleMessage,
-    multipart::Reply,
+    Error, ErrorCode, Header, Message, PacketIn, RemovalReason, Role, RoleMessage,
+    multipart::{Reply, Request},
     port,
-    tidegate::{self, LOSS_COOKIE, LossReport, ReportForms, SET_LOSS_REPORTS, StreamStats},
+    tidegate::{
+        self, LOSS_COOKIE, LossReport, PortLiveness, ReportForms, SET_LOSS_REPORTS, StreamStats,
+    },
 };
-use tracing::{debug, field::display, trace};
+use tracing::{debug, field::display, info, trace};
 
 use super::channel::{Channel, Stage, TableState};
 use crate::{
@@ -27,6 +29,8 @@ pub enum Received {
     PacketInShed,
     /// The switch has refused one of our messages.
     Error,
+    /// A listing has shown that so many entries are right again.
+    Repaired(u64),
 }
 
 impl Channel {
@@ -48,7 +52,11 @@ impl Channel {
         }
         match message {
             Ok(Message::PacketIn(packet)) => return self.receive_packet_in(packet, out),
-            Ok(Message::Error(error)) => return self.receive_error(&error, now, state, out),
+            // A list that is refused is missed when the listing ends.
+            Ok(Message::Error(_)) if self.read_back.is_answer(header.xid) => {}
+            Ok(Message::Error(error)) => {
+                return self.receive_error(header.xid, &error, now, state, out);
+            }
             Ok(Message::EchoRequest(data)) => {
                 self.outbox.reply(header.xid, &Message::EchoReply(data))
             }
@@ -58,7 +66,9 @@ impl Channel {
                 self.span.record("dpid", display(dpid));
                 self.dpid = Some(dpid);
             }
-            Ok(Message::MultipartReply(part)) => self.receive_multipart(part.body, now, out),
+            Ok(Message::MultipartReply(part)) => {
+                self.receive_multipart(header.xid, part.body, now, out)
+            }
             Ok(Message::PortStatus(status)) => {
                 let exists = status.reason != port::Reason::Delete;
                 self.description.update_port(status.desc, exists, now);
@@ -68,23 +78,36 @@ impl Channel {
             Ok(Message::BarrierReply) => match self.barriers.remove(&header.xid) {
                 Some(Barrier::Handshake) => return Received::HandshakeDone,
                 Some(purpose) => self.notify(SwitchEvent::BarrierReply(purpose), out),
-                None => {}
+                None => return self.finish_read_back(header.xid, now, state, out),
             },
             Ok(Message::FlowRemoved(removed)) => {
                 self.notify(SwitchEvent::FlowRemoved(removed.cookie), out);
-                if let TableState::Serving(table) = &mut self.tables
-                    && let Some(owner) = table.expire(removed.cookie)
-                {
-                    debug!(?owner, "rule expired");
-                    self.notify(SwitchEvent::RuleExpired(owner), out);
-                }
+                self.receive_removal(removed.cookie, removed.reason, now, out);
             }
             Ok(Message::Experimenter(message))
                 if let Ok(report) = LossReport::from_experimenter(&message) =>
             {
                 self.notify(SwitchEvent::Loss(report.into()), out)
             }
+            Ok(Message::Experimenter(message))
+                if let Ok(port) = PortLiveness::from_experimenter(&message) =>
+            {
+                self.liveness_asked.remove(&port.port);
+                self.description.update_liveness(port);
+            }
+            Ok(Message::Experimenter(message))
+                if (message.experimenter, message.exp_type)
+                    == (tidegate::EXPERIMENTER_ID, tidegate::STOPPING) =>
+            {
+                info!("switch {} says that it is stopping", self.description.name);
+                self.description.is_stopping = true;
+                self.description.ports.clear();
+                self.notify(SwitchEvent::PortsChanged, out);
+            }
             Err(code) if let Some(dpid) = self.open_dpid() => {
+                if self.read_back.is_answer(header.xid) {
+                    self.read_back.note_gap();
+                }
                 let switch = state.switch_name(dpid);
                 out.warn(format!("switch {switch} sent a message that cannot be read: {code}"));
             }
@@ -124,7 +147,49 @@ impl Channel {
         Received::Handled
     }
 
-    fn receive_multipart(&mut self, reply: Reply, now: Time, out: &mut Commands) {
+    /// A rule that someone else has deleted is still wanted.
+    fn receive_removal(
+        &mut self,
+        cookie: u64,
+        reason: RemovalReason,
+        now: Time,
+        out: &mut Commands,
+    ) {
+        let TableState::Serving(table) = &mut self.tables else { return };
+        if reason != RemovalReason::IdleTimeout {
+            if table.is_expiring(cookie) {
+                self.read_back.read_soon(now);
+            }
+        } else if let Some(owner) = table.expire(cookie) {
+            debug!(?owner, "rule expired");
+            self.notify(SwitchEvent::RuleExpired(owner), out);
+        }
+    }
+
+    fn finish_read_back(
+        &mut self,
+        xid: u32,
+        now: Time,
+        state: &State,
+        out: &mut Commands,
+    ) -> Received {
+        if !self.may_repair() {
+            self.read_back.abandon(xid);
+        }
+        let (TableState::Serving(table), Some(dpid)) = (&mut self.tables, self.dpid) else {
+            return Received::Handled;
+        };
+        let repaired = self.read_back.finish(xid, table, now, &mut self.outbox);
+        if repaired > 0 {
+            out.warn(format!(
+                "repaired switch {}, which had refused entries, or had them deleted, changed or added by someone else",
+                state.switch_name(dpid)
+            ));
+        }
+        Received::Repaired(repaired)
+    }
+
+    fn receive_multipart(&mut self, xid: u32, reply: Reply, now: Time, out: &mut Commands) {
         match (reply, &mut self.tables) {
             (Reply::Meter(meters), _) => {
                 let drops = meters
@@ -137,15 +202,29 @@ impl Channel {
                 if self.description.has_guard {
                     let request = ReportForms::EXPERIMENTER.to_experimenter();
                     self.outbox.send(&Message::Experimenter(request));
+                    // The answers show what it can do. An earlier Tidegate refuses both.
+                    self.request(Request::Experimenter(PortLiveness::request(port::ANY)));
+                    self.request(Request::Experimenter(tidegate::message(
+                        tidegate::LIST_TRUNKS,
+                        "",
+                    )));
                 }
             }
             (reply @ (Reply::PortDesc(_) | Reply::MeterFeatures(_)), _) => {
                 self.description.update(reply, now)
             }
+            (Reply::Experimenter(reply), _)
+                if reply.exp_type == tidegate::LIVENESS_STATS
+                    || reply.exp_type == tidegate::LIST_TRUNKS && !self.description.has_trunks =>
+            {
+                self.description.update(Reply::Experimenter(reply), now)
+            }
+            (reply, TableState::Serving(_)) if self.read_back.is_answer(xid) => {
+                self.read_back.add(reply)
+            }
             (Reply::Experimenter(reply), TableState::Serving(_)) => {
                 let streams = StreamStats::from_reply(&reply).unwrap_or_default();
-                let counts = streams.iter().map(|it| (it.stream.as_str().into(), it.passed));
-                self.notify(SwitchEvent::StreamCounts(counts.collect()), out);
+                self.notify(SwitchEvent::StreamCounts(streams), out);
             }
             (reply, TableState::Reading(inventory)) => inventory.add(reply),
             _ => {}
@@ -164,6 +243,7 @@ impl Channel {
 
     fn receive_error(
         &mut self,
+        xid: u32,
         Error { code, data }: &Error,
         now: Time,
         state: &State,
@@ -179,6 +259,10 @@ impl Channel {
                  see its `loss_reports`",
                 self.description.name
             )),
+            // Not every kind of port sends echoes. Its link then goes by the probes.
+            (code, _) if code == tidegate::refusal(tidegate::SET_LIVENESS, "").code => {}
+            // The read-back shows a stream that is missing.
+            (code, _) if code == tidegate::refusal(tidegate::STREAM_STATS, "").code => {}
             // An earlier Tidegate does not know the request for loss reports, and sends them unasked.
             (ErrorCode::BAD_EXP_TYPE, _) | (_, None) => {}
             (ErrorCode::ROLE_STALE, _) => {
@@ -201,6 +285,9 @@ impl Channel {
                 // Tidegate gives the cause of an experimenter error in words, after its id.
                 let words = data.get(4..).filter(|_| code.kind == u16::MAX);
                 let cause = words.map_or_else(|| code.to_string().into(), String::from_utf8_lossy);
+                if let TableState::Serving(table) = &mut self.tables {
+                    table.note_refusal(xid, data, words.is_some(), &cause);
+                }
                 out.warn(format!("switch {} refused a message: {cause}", state.switch_name(dpid)));
                 return Received::Error;
             }

@@ -3,39 +3,32 @@
 //! A rule's cookie and a group's id are hashes of their contents. So a new master can tell what is
 //! right already from a list of them, and leaves that alone.
 
+mod faults;
+mod guards;
+mod inventory;
+mod repair;
+
 use std::{
     collections::{BTreeMap, HashMap},
     hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash},
 };
 
-use openflow::{
-    Action, FlowMod, GroupCommand, GroupKind, GroupMod, Message, MeterCommand,
-    multipart::{GroupDesc, Reply},
-    tidegate::{self, StreamDefinition},
-};
+use openflow::{Action, GroupCommand, GroupKind, GroupMod, Message, MeterCommand};
 
+use self::{
+    faults::{Faults, Item},
+    guards::Guards,
+};
+pub use self::{
+    inventory::Inventory,
+    repair::{Listing, Slice},
+};
 use super::{encode, outbox::Outbox};
 use crate::{
     address::Name,
-    config::GUARD_PREFIX,
+    messages::switch::Guard,
     rules::{Effect, NextHop, Owner, Rule},
 };
-
-/// More than any switch holds. What a switch lists beyond that is left in it.
-const MAX_LISTED: usize = 4_000_000;
-
-/// What a switch had when we became its master, and nothing has claimed yet.
-#[derive(Default)]
-pub struct Inventory {
-    /// By cookie, the messages that would delete them.
-    flows: BTreeMap<u64, Vec<FlowMod>>,
-    groups: BTreeMap<u32, GroupDesc>,
-    /// Each one's rate.
-    meters: BTreeMap<u32, Option<u32>>,
-    /// Each one's definition.
-    guards: BTreeMap<String, String>,
-    listed: usize,
-}
 
 /// A group entry. All rules with the same next hop share it, since a switch has far less room for
 /// groups than for flows.
@@ -57,8 +50,10 @@ pub struct Table {
     expiring: HashMap<u64, Owner>,
     /// By id. A collision takes the next free id, as in a hash table with linear probing.
     groups: BTreeMap<u32, Group>,
+    /// Each one's rate.
     meters: BTreeMap<u32, u32>,
-    guards: BTreeMap<Name, String>,
+    guards: Guards,
+    faults: Faults,
     found: Inventory,
     /// How many rules there are in all.
     pub flows: usize,
@@ -86,64 +81,16 @@ fn delete_group(group_id: u32, out: &mut Outbox) {
     }));
 }
 
-fn delete_guard(name: String, out: &mut Outbox) {
-    out.send(&Message::Experimenter(tidegate::message(tidegate::DELETE_STREAM, name)));
-}
-
-impl Inventory {
-    /// Takes one part of a multipart reply.
-    pub fn add(&mut self, reply: Reply) {
-        if self.listed > MAX_LISTED {
-            return;
-        }
-        // No message holds more than 4,096 entries of the other kinds.
-        self.listed += if let Reply::Flow(flows) = &reply { flows.len() } else { 4096 };
-        match reply {
-            Reply::Flow(flows) => {
-                for flow in flows {
-                    self.flows.entry(flow.cookie).or_default().push(encode::deletion(
-                        flow.table_id,
-                        flow.priority,
-                        flow.fields,
-                        flow.cookie,
-                    ));
-                }
-            }
-            Reply::GroupDesc(groups) => {
-                self.groups.extend(groups.into_iter().map(|group| (group.group_id, group)))
-            }
-            Reply::MeterConfig(meters) => self.meters.extend(
-                meters
-                    .iter()
-                    .map(|meter| (meter.meter_id, meter.bands.first().map(|band| band.rate))),
-            ),
-            Reply::Experimenter(list) => {
-                for stream in StreamDefinition::from_reply(&list).unwrap_or_default() {
-                    let definition =
-                        String::from_utf8_lossy(&stream.toml).trim_end_matches('\0').to_owned();
-                    let name =
-                        stream_config::StreamConfig::parse(&definition).map(|stream| stream.name);
-                    self.guards.extend(
-                        name.ok()
-                            .filter(|name| name.starts_with(GUARD_PREFIX))
-                            .zip(Some(definition)),
-                    );
-                }
-            }
-            _ => {}
-        }
-    }
-}
-
 impl Table {
     /// Until [`purge`](Self::purge), nothing is sent that the switch is `found` to have.
-    pub fn adopting(found: Inventory) -> Self {
-        Self { found, ..Self::default() }
+    pub fn adopting(mut found: Inventory, has_trunks: bool) -> Self {
+        let guards = Guards::adopting(std::mem::take(&mut found.guards), has_trunks);
+        Self { found, guards, ..Self::default() }
     }
 
     /// Deletes all that was found and is not wanted.
     pub fn purge(&mut self, out: &mut Outbox) {
-        let Inventory { flows, groups, meters, guards, .. } = std::mem::take(&mut self.found);
+        let Inventory { flows, groups, meters, .. } = std::mem::take(&mut self.found);
         flows
             .into_values()
             .flatten()
@@ -155,7 +102,7 @@ impl Table {
         meters.into_keys().for_each(|id| {
             _ = out.send(&Message::MeterMod(encode::meter(MeterCommand::Delete, id, 0)))
         });
-        guards.into_keys().for_each(|name| delete_guard(name, out));
+        self.guards.purge(out);
     }
 
     /// Makes `rules` all that `owner` has. New ones go in before old ones go out.
@@ -174,6 +121,7 @@ impl Table {
                 out.send(&Message::FlowMod(encode::deletion_of(&rule, cookie)));
             }
             self.expiring.remove(&cookie);
+            self.faults.touch(Item::Rule(cookie));
             next_hop_of(&rule).inspect(|next_hop| self.release(next_hop));
         }
         if !kept.is_empty() {
@@ -185,6 +133,7 @@ impl Table {
         let group = next_hop_of(&rule).and_then(|next_hop| self.acquire(next_hop, out));
         // The top byte, `T`, keeps it apart from the marker of a handover.
         let cookie = 0x54 << 56 | hash((&rule, group)) >> 8;
+        self.faults.touch(Item::Rule(cookie));
         if self.found.flows.remove(&cookie).is_none() {
             out.send(&Message::FlowMod(encode::addition(&rule, cookie, &|_| {
                 group.unwrap_or_default()
@@ -202,8 +151,14 @@ impl Table {
         let rules = self.rules.get_mut(&owner)?;
         let (rule, _) = rules.swap_remove(rules.iter().position(|&(_, other)| other == cookie)?);
         self.flows -= 1;
+        self.faults.touch(Item::Rule(cookie));
         next_hop_of(&rule).inspect(|next_hop| self.release(next_hop));
         Some(owner)
+    }
+
+    /// Whether this is a rule that we want, and whose removal the switch would tell us of.
+    pub fn is_expiring(&self, cookie: u64) -> bool {
+        self.expiring.contains_key(&cookie)
     }
 
     /// What the owner's rule does to a frame from `in_port`.
@@ -229,6 +184,7 @@ impl Table {
         if !self.groups.contains_key(&group_id) {
             children(next_hop).iter().for_each(|child| _ = self.acquire(child, out));
             group_id = self.group_id(next_hop);
+            self.faults.touch(Item::Group(group_id));
             let (kind, buckets) = encode::buckets(next_hop, &|child| self.group_id(child));
             let command = match self.found.groups.remove(&group_id) {
                 Some(found) if (found.kind, &found.buckets) == (kind, &buckets) => None,
@@ -276,41 +232,30 @@ impl Table {
         for id in stale {
             let Some(group) = self.groups.remove(&id) else { continue };
             delete_group(id, out);
+            self.faults.touch(Item::Group(id));
             children(&group.next_hop).iter().for_each(|child| self.release(child));
         }
     }
 
     /// Adds the meter, or corrects its rate, before a rule names it.
     pub fn ensure_meter(&mut self, id: u32, rate: u32, out: &mut Outbox) {
-        let command = match self.meters.insert(id, rate).map(Some).or(self.found.meters.remove(&id))
-        {
+        let found = self.found.meters.remove(&id);
+        let command = match self.meters.insert(id, rate).map(Some).or(found) {
             None => MeterCommand::Add,
             Some(present) if present != Some(rate) => MeterCommand::Modify,
-            _ => return,
+            Some(_) => return,
         };
+        self.faults.touch(Item::Meter(id));
         out.send(&Message::MeterMod(encode::meter(command, id, rate)));
         out.send(&Message::BarrierRequest);
     }
 
     /// Adds or replaces a stream at the switch, or with `None` deletes it.
-    pub fn set_guard(&mut self, stream: &Name, definition: Option<&String>, out: &mut Outbox) {
-        let name = || format!("{GUARD_PREFIX}{stream}");
-        match definition {
-            None if self.guards.remove(stream).is_some() => delete_guard(name(), out),
-            Some(definition) if self.guards.get(stream) != Some(definition) => {
-                self.guards.insert(stream.clone(), definition.clone());
-                if self.found.guards.remove(&name()).as_ref() != Some(definition) {
-                    out.send(&Message::Experimenter(tidegate::message(
-                        tidegate::ADD_STREAM,
-                        definition.clone(),
-                    )));
-                }
-            }
-            _ => {}
-        }
+    pub fn set_guard(&mut self, stream: &Name, guard: Option<Guard>, out: &mut Outbox) {
+        self.guards.set(stream, guard, &mut self.faults, out);
     }
 
     pub fn has_guards(&self) -> bool {
-        !self.guards.is_empty()
+        self.guards.len() > 0
     }
 }

@@ -32,6 +32,10 @@ pub struct UnmanagedChange {
 }
 
 impl Unmanaged {
+    pub fn is_empty(&self) -> bool {
+        self.since.is_empty()
+    }
+
     pub fn contains(&self, switch: Dpid) -> bool {
         self.since.contains_key(&switch)
     }

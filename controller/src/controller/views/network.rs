@@ -12,6 +12,7 @@ use crate::{
     address::{Dpid, Mac, Name, Port},
     context::Context,
     controller::{Controller, problems},
+    install::status::Knowledge,
     messages::Subject,
     state::{Conflict, PortInfo, PortSide, Switch},
     topology::Role,
@@ -52,11 +53,25 @@ struct SwitchView<'a> {
     dpid: Dpid,
     name: &'a str,
     connected: bool,
+    state: SwitchState,
+    /// The entries that it has wrong.
+    faults: usize,
     guard: bool,
     control_delay_ms: f64,
     master: Option<&'a Name>,
     backup: Option<&'a Name>,
     ports: Vec<PortView<'a>>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum SwitchState {
+    /// Its master reads its tables back.
+    Confirmed,
+    Unconfirmed,
+    /// It has no master, and may go on forwarding.
+    Unmanaged,
+    Stopped,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -67,6 +82,7 @@ struct PortView<'a> {
     blocked_by: Option<Port>,
     throttled: bool,
     vlans: Option<&'a BTreeSet<u16>>,
+    mute: bool,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -77,6 +93,8 @@ struct LinkView {
     capacity: f64,
     /// From `from` to `to`, and back.
     reserved: [f64; 2],
+    /// Whether BFD echoes return to both ends.
+    liveness: bool,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -115,6 +133,10 @@ pub fn topology(Controller { cx, .. }: &Controller) -> TopologyView<'_> {
         delay_ms: cx.topology.graph.delay(step),
         capacity: cx.topology.capacity(step.from),
         reserved: [step.from, step.to].map(|port| cx.index.reserved(PortSide::Egress(port))),
+        liveness: [step.from, step.to].iter().all(|port| {
+            let findings = Knowledge::of(cx, port.switch).findings();
+            findings.is_some_and(|it| it.watched_ports.contains(&port.number))
+        }),
     });
     let hosts = cx.state.hosts.iter();
     TopologyView {
@@ -136,6 +158,7 @@ pub fn topology(Controller { cx, .. }: &Controller) -> TopologyView<'_> {
 }
 
 fn switch<'a>(cx: &'a Context, dpid: Dpid, switch: &'a Switch) -> SwitchView<'a> {
+    let knowledge = Knowledge::of(cx, dpid);
     let port = |(&number, port): (&u32, &'a PortInfo)| PortView {
         number,
         name: &port.name,
@@ -143,12 +166,20 @@ fn switch<'a>(cx: &'a Context, dpid: Dpid, switch: &'a Switch) -> SwitchView<'a>
         blocked_by: switch.blocked.get(&number).copied(),
         throttled: switch.throttled.contains(&number),
         vlans: cx.topology.vlans.of(dpid.port(number)),
+        mute: knowledge.findings().is_some_and(|it| it.mute_ports.contains(&number)),
     };
     let recorded = cx.state.masters.get(&dpid).map(|master| &master.instance);
     SwitchView {
         dpid,
         name: &switch.name,
         connected: cx.has_master(dpid),
+        state: match knowledge {
+            Knowledge::Found(findings) if !findings.is_unreadable => SwitchState::Confirmed,
+            Knowledge::NoMaster if switch.ports.is_empty() => SwitchState::Stopped,
+            Knowledge::NoMaster => SwitchState::Unmanaged,
+            _ => SwitchState::Unconfirmed,
+        },
+        faults: knowledge.findings().map_or(0, |findings| findings.faults),
         guard: switch.has_guard,
         control_delay_ms: switch.control_delay,
         // Without a cluster, no record names the master.

@@ -8,9 +8,13 @@ use serde::Serialize;
 use crate::{
     address::{Dpid, Name, Port},
     config::{Declaration, Protection},
-    context::Context,
     controller::Controller,
     domains,
+    install::{
+        problems,
+        status::{self, Missing},
+    },
+    messages::findings::GuardState,
     state::{Branch, Direction, Route, RouteId, Segment, Step, Version},
     streams::Counts,
 };
@@ -23,8 +27,10 @@ enum RouteState {
     Installing,
     Changing,
     Active,
-    /// A link of its primary or its backup is down.
+    /// A link of its primary or its backup is down, or a switch lacks something of it.
     Damaged,
+    /// A switch of its primary cannot be asked what it has.
+    Unconfirmed,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -40,6 +46,7 @@ pub struct RouteView {
     protection: Protection,
     protected: bool,
     exposed: ExposureView,
+    missing: Vec<Missing>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -64,7 +71,7 @@ pub struct FlowView<'a> {
     rate: f64,
     definition: &'a str,
     state: RouteState,
-    reason: Option<&'a String>,
+    reason: Option<String>,
     route: Option<RouteView>,
     domains: Option<Vec<&'a Name>>,
     #[serde(flatten)]
@@ -76,16 +83,19 @@ struct StreamView {
     deadline_ns: u64,
     moves: u32,
     counts: Counts,
+    guard: GuardState,
+    silent: bool,
 }
 
 /// Those of declared flows come first.
-pub fn routes(
-    Controller { cx, .. }: &Controller,
-    after: Option<RouteId>,
-    limit: usize,
-) -> Vec<RouteView> {
-    let page = cx.state.routes.range((after.map_or(Unbounded, Excluded), Unbounded)).take(limit);
-    page.map(|(id, it)| route(cx, id, it)).collect()
+pub fn routes(controller: &Controller, after: Option<RouteId>, limit: usize) -> Vec<RouteView> {
+    let page = controller
+        .cx
+        .state
+        .routes
+        .range((after.map_or(Unbounded, Excluded), Unbounded))
+        .take(limit);
+    page.map(|(id, it)| route(controller, id, it)).collect()
 }
 
 pub fn flows(controller: &Controller, is_stream: bool) -> Vec<FlowView<'_>> {
@@ -102,7 +112,8 @@ pub fn flow<'a>(controller: &'a Controller, name: &Name, is_stream: bool) -> Opt
         None => RouteId::Flow(name.clone()),
     };
     let record = cx.state.routes.get(&id);
-    let route = record.map(|record| route(cx, &id, record));
+    let route = record.map(|record| route(controller, &id, record));
+    let waiting = controller.routing.problem(&id).or(controller.domains.problem(name));
     Some(FlowView {
         name: &flow.name,
         from: flow.from.to_string(),
@@ -110,27 +121,40 @@ pub fn flow<'a>(controller: &'a Controller, name: &Name, is_stream: bool) -> Opt
         rate: flow.rate,
         definition: &flow.definition,
         state: route.as_ref().map_or(RouteState::Waiting, |route| route.state),
-        reason: controller.routing.problem(&id).or(controller.domains.problem(name)),
+        reason: waiting
+            .cloned()
+            .or_else(|| problems::of_route(cx, &id, record?))
+            .or_else(|| controller.streams.problem(cx, name).map(|(_, sentence)| sentence)),
         route,
         domains: inter_domain.map(|(_, it)| it.hops.iter().map(|hop| &hop.domain).collect()),
         stream: flow.stream.as_ref().map(|stream| StreamView {
             deadline_ns: stream.deadline.as_nanos() as u64,
             moves: record.and_then(|it| it.reroute.as_ref()).map_or(0, |reroute| reroute.moves),
             counts: controller.streams.counts(name),
+            guard: controller.streams.guard(cx, name),
+            silent: controller.streams.is_silent(name),
         }),
     })
 }
 
-fn route(cx: &Context, id: &RouteId, route: &Route) -> RouteView {
+fn route(Controller { cx, installs, .. }: &Controller, id: &RouteId, route: &Route) -> RouteView {
     let version = &route.current;
     let (links, switches) = version.exposures();
+    let missing = status::missing(cx, id, version);
+    let is_intact = cx.topology.graph.is_intact(version);
+    let is_on_primary = |it: &Missing| {
+        it.switch == version.from.switch
+            || version.primary_steps().any(|step| step.to.switch == it.switch)
+    };
+    let is_in_place = route.is_open() && !installs.is_scheduled(id);
     RouteView {
         id: id.clone(),
         state: match route.transition {
-            Some(_) if route.is_open() => RouteState::Changing,
-            Some(_) => RouteState::Installing,
-            None if cx.topology.graph.is_intact(version) => RouteState::Active,
-            None => RouteState::Damaged,
+            _ if !is_in_place => RouteState::Installing,
+            Some(_) => RouteState::Changing,
+            None if !is_intact || missing.iter().any(|it| it.certain) => RouteState::Damaged,
+            None if missing.iter().any(is_on_primary) => RouteState::Unconfirmed,
+            None => RouteState::Active,
         },
         from: version.from,
         to: version.to,
@@ -143,8 +167,9 @@ fn route(cx: &Context, id: &RouteId, route: &Route) -> RouteView {
             paths(version, |segment| &segment.backup)
         },
         protection: version.protection,
-        protected: version.is_protected(),
+        protected: version.is_protected() && is_in_place && is_intact && missing.is_empty(),
         exposed: ExposureView { links, switches },
+        missing,
     }
 }
 
