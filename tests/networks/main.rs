@@ -9,6 +9,7 @@ mod cluster;
 mod delays;
 mod discovery;
 mod domains;
+mod faults;
 mod hosts;
 mod installs;
 mod migration;
