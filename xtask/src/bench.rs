@@ -7,7 +7,8 @@ use bpf_toolchain::{PROFILE, TARGET};
 
 use crate::{
     setup::{self, NETWORK_TOOLS, Tool},
-    shell::{as_root, cargo, exec, fresh_dir, run, target_dir, workspace},
+    shell::{as_root, cargo, exec, fresh_dir, run, target_dir, words, workspace},
+    vm::{WITH_PRP, machine},
 };
 
 const PEERS: &[Tool] = &[
@@ -36,18 +37,27 @@ pub fn bench(arguments: &[String]) -> Result<()> {
     let scipy = setup::ensure_python("scipy", &["scipy==1.17.1"])?;
     run(cargo().args(["build", "--release", "--locked", "--package", "bench"]))?;
 
-    let mut bench = as_root(target_dir().join("release/bench"));
+    let binary = target_dir().join("release/bench");
+    let mut bench = Command::new(&binary);
     bench.arg("--tidegate").arg(tidegate).arg("--classic").arg(classic);
     bench.arg("--python").arg(scipy.join("python"));
+    bench.arg("--bare").arg(dir.join(TARGET).join(PROFILE).join("examples/bare_redirect"));
+    bench.arg("--docs").arg(workspace().join("docs"));
     let names = || arguments.iter().filter(|word| word.starts_with(char::is_alphabetic));
-    if names().next().is_none() || names().any(|name| name == "baseline") {
+    let is_chosen = |wanted| names().next().is_none() || names().any(|name| name == wanted);
+    if is_chosen("linux-prp") {
+        let quoted: Vec<_> = words(&bench).map(|word| format!("'{word}'")).collect();
+        let job = format!("{} --rounds 1 linux-prp", quoted.join(" "));
+        let qemu = machine::command(&WITH_PRP, &job)?;
+        bench.args(words(&qemu).map(|word| format!("--machine={word}")));
+    }
+    if is_chosen("baseline") {
         bench.arg("--baseline").arg(build_baseline()?);
     }
     if let Some(samples) = env::var_os("TIDEGATE_SAMPLES") {
         bench.arg("--samples").arg(samples);
     }
-    bench.arg("--bare").arg(dir.join(TARGET).join(PROFILE).join("examples/bare_redirect"));
-    exec(bench.arg("--docs").arg(workspace().join("docs")).args(arguments))
+    exec(as_root(binary).args(bench.get_args()).args(arguments))
 }
 
 /// Builds its switch and its controller from the repository's history, once. Returns the switch.

@@ -1,6 +1,7 @@
 //! Running other programs.
 
 use std::{
+    borrow::Cow,
     env,
     ffi::OsStr,
     fs,
@@ -78,9 +79,13 @@ pub fn exec(command: &mut Command) -> Result<()> {
     Err(command.exec()).with_context(|| format!("cannot run `{}`", line(command)))
 }
 
+/// The program, and its arguments.
+pub fn words(command: &Command) -> impl Iterator<Item = Cow<'_, str>> {
+    [command.get_program()].into_iter().chain(command.get_args()).map(OsStr::to_string_lossy)
+}
+
 fn line(command: &Command) -> String {
-    let words = [command.get_program()].into_iter().chain(command.get_args());
-    words.map(OsStr::to_string_lossy).collect::<Vec<_>>().join(" ")
+    words(command).collect::<Vec<_>>().join(" ")
 }
 
 /// Whether `program` is on the path, or among those that only root has there.

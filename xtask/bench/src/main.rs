@@ -18,6 +18,7 @@ mod paper;
 mod pipelines;
 mod placement;
 mod probe;
+mod redundancy;
 mod report;
 mod setups;
 
@@ -63,6 +64,9 @@ struct Setup {
     /// The directory of the public data.
     #[arg(long, hide = true)]
     samples: Option<PathBuf>,
+    /// The words of the command that runs `linux-prp` in the virtual machine.
+    #[arg(long, hide = true)]
+    machine: Vec<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -79,6 +83,10 @@ enum Benchmark {
     Paper,
     /// Shaped ports and timed release
     Egress,
+    /// Frames lost to failing cables with PRP and 802.1CB, and the cost of elimination
+    Redundancy,
+    /// Frames a second over PRP, against Linux's own in a virtual machine
+    LinuxPrp,
     /// `tidegate audit` against tshark
     Audit,
     /// Exact placement against the textbook model, and against k-medians
@@ -118,6 +126,8 @@ fn main() -> Result<()> {
                 Benchmark::Footprint => footprint::round(&setup, &mut report),
                 Benchmark::Paper => paper::round(&setup, &mut report),
                 Benchmark::Egress => egress::round(&setup, &mut report),
+                Benchmark::Redundancy => redundancy::round(&setup, &mut report),
+                Benchmark::LinuxPrp => redundancy::linux::round(&setup, &mut report),
                 Benchmark::Audit => audit::round(&setup, &mut report),
                 Benchmark::Setups => setups::round(&setup, &mut report),
                 Benchmark::Failover => failover::round(&setup, &mut report),
