@@ -65,6 +65,8 @@ pub const NANOS_PER_SECOND: u64 = 1_000_000_000;
 
 /// The bit of [`priority_bit`] for frames without a tag.
 pub const UNTAGGED: u32 = 1 << 8;
+/// A further bit of a set of priorities: a stream matches the EtherType of an HSR tag or R-TAG.
+pub const BY_REDUNDANCY_TAG: u32 = 1 << 9;
 /// The VLAN priority of real-time frames, unless a stream names another.
 pub const REAL_TIME_PRIORITY: u8 = 7;
 

@@ -1,7 +1,9 @@
 //! Finding the streams that a frame belongs to.
 
 use switch_common::{
-    guard::{MAX_ASDUS, MAX_CONTROL_BLOCKS, Match, Payload, is_ptp, priority_bit},
+    guard::{
+        BY_REDUNDANCY_TAG, MAX_ASDUS, MAX_CONTROL_BLOCKS, Match, Payload, is_ptp, priority_bit,
+    },
     packet::Packet,
     protocol::eth_type,
 };
@@ -62,13 +64,15 @@ pub fn restore_parse(context: &mut Context) {
 /// A stream that names the tag's own EtherType takes the frame as it is.
 #[inline(always)]
 fn look_behind_tag(context: &mut Context) {
-    match_block(context, 0);
-    let found = *context.guard.matches.get(0);
-    let stream = maps::stream(found.entry);
-    if stream.is_some_and(|stream| stream.names_redundancy_tag != 0) {
-        context.guard.tag_match = found;
+    if context.settings.guarded_priorities & BY_REDUNDANCY_TAG != 0 {
+        match_block(context, 0);
+        let found = *context.guard.matches.get(0);
+        let stream = maps::stream(found.entry);
+        if stream.is_some_and(|stream| stream.names_redundancy_tag != 0) {
+            context.guard.tag_match = found;
+        }
+        context.guard.matches.clear();
     }
-    context.guard.matches.clear();
     context.guard.is_behind_tag = true;
     parse(context);
     context.ingress.is_ptp = is_ptp(&context.packet.key);

@@ -236,12 +236,12 @@ impl Tc {
     pub fn cut_r_tag(self, addresses: &[u8; 12], vlan_tag: u32) -> bool {
         let filler = u32::from(eth_type::VLAN) << 16;
         let last = if vlan_tag == 0 { filler } else { vlan_tag };
-        let tags: [u8; 12] = bytemuck::must_cast([filler, filler, last].map(u32::to_be));
+        let tags = bytemuck::must_cast([filler, filler, last].map(u32::to_be));
+        let front: [u8; 24] = bytemuck::must_cast([*addresses, tags]);
         (vlan_tag != 0 || self.push_tag(filler))
             && self.push_tag(filler)
             && self.grow_front(2)
-            && self.store(0, addresses, 12, 0)
-            && self.store(12, &tags, 12, BPF_F_RECOMPUTE_CSUM)
+            && self.store(0, &front, front.len(), BPF_F_RECOMPUTE_CSUM)
             && self.pop_tag()
             && self.pop_tag()
             && self.pop_tag()

@@ -13,7 +13,7 @@ mod watchdogs;
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use switch_common::{
-    guard::{REAL_TIME_PRIORITY, Stream},
+    guard::{BY_REDUNDANCY_TAG, REAL_TIME_PRIORITY, Stream},
     maps::{
         END, Functions, MAX_STREAMS, MAX_STREAMS_WITH_FUNCTIONS, Rule, STREAM_IDS, STREAM_TABLES,
         StoredStream, stream_entry,
@@ -64,8 +64,8 @@ pub struct Streams {
     ids: Pool,
     table: u8,
     lowest_rank: u32,
-    /// How many streams list each priority.
-    priorities: [usize; 9],
+    /// How many streams list each priority, and how many match a redundancy tag's EtherType.
+    priorities: [usize; 10],
     /// How many streams have been given functions since the table was last built.
     with_functions: usize,
     retired: Retired,
@@ -80,7 +80,7 @@ impl Streams {
             ids: Pool::new(0..STREAM_IDS as u32),
             table: 0,
             lowest_rank: u32::MAX,
-            priorities: [0; 9],
+            priorities: [0; 10],
             with_functions: 0,
             retired: Retired::default(),
         }
@@ -110,7 +110,7 @@ impl Streams {
 
     /// The priorities that the guard looks at. Frames of all others skip it.
     pub fn priorities(&self) -> u32 {
-        let listed = (0..9).filter(|&priority| self.priorities[priority] != 0);
+        let listed = (0..self.priorities.len()).filter(|&priority| self.priorities[priority] != 0);
         listed.fold(1 << REAL_TIME_PRIORITY, |set, priority| set | 1 << priority)
     }
 
@@ -210,7 +210,7 @@ impl Streams {
         let settings = old.keys().map(|&id| stream_entry(id, self.table)).collect();
         self.table = 1 - self.table;
         self.lowest_rank = u32::MAX;
-        self.priorities = [0; 9];
+        self.priorities = [0; 10];
         self.with_functions = 0;
         for (stream, owner) in all {
             let earlier = old_ids.get(&stream.name).and_then(|id| old.remove_entry(id));
@@ -267,8 +267,9 @@ impl Streams {
     }
 
     fn count_priorities(&mut self, stream: &StreamConfig, change: isize) {
+        let by_tag = if stream.guard.names_redundancy_tag == 0 { 0 } else { BY_REDUNDANCY_TAG };
         for (priority, count) in self.priorities.iter_mut().enumerate() {
-            if stream.selector.priorities >> priority & 1 != 0 {
+            if (stream.selector.priorities | by_tag) >> priority & 1 != 0 {
                 *count = count.saturating_add_signed(change);
             }
         }

@@ -1,15 +1,18 @@
 //! What elimination adds to the time that a guarded frame spends in the TC program.
+//!
+//! The frames are real ones, timed by the kernel's statistics. A test run would have its VLAN tag in
+//! the frame, which no frame at TC's ingress has, and so take another way through the program.
 
 use anyhow::{Context, Result, ensure};
 use aya::{
-    TestRun, TestRunOptions,
     programs::{SchedClassifier, loaded_programs},
+    sys::{Stats, enable_stats},
 };
-use nix::net::if_::if_nametoindex;
-use testbed::{Frame, Lab, Switch, redundancy::Format, tai_ns};
+use testbed::{Lab, Switch, Wire, redundancy::Format, tai_ns};
 
 use crate::{
-    Setup, pipelines,
+    Setup,
+    pipelines::{self, stream_frame},
     report::{Bound, Report, Work, quantile},
 };
 
@@ -21,11 +24,10 @@ const GUARDED: Work = ("A guarded frame without a number", "ns");
 const PASSING: Work = ("The copy that passes", "ns");
 const DISCARDED: Work = ("The copy that is discarded", "ns");
 
-const STREAM: &str = "[[stream]]\nname = 'guarded'\nmatch = { udp_dst = 7, vlan_pcp = 'any' }\n\
-                      sent.from = 'payload'\nhard = '3600s'\n";
 const PAIR: &str = "[[prp]]\nname = 'bus'\nports = ['s1', 's3']\nnumber = 1\n";
 
 pub fn round(setup: &Setup, report: &mut Report) -> Result<()> {
+    let _statistics = enable_stats(Stats::RunTime)?;
     for format in Format::ALL {
         let [guarded, passing, discarded] = times(setup, format)?;
         let series = format.name();
@@ -52,9 +54,7 @@ fn times(setup: &Setup, format: Format) -> Result<[f64; 3]> {
     }?;
     let mut times = [const { Vec::new() }; 3];
     for turn in 0..TURNS {
-        // The kernel takes a VLAN tag out of a real frame before the program runs, but not out of a
-        // frame that it is given for a test run.
-        let frame = Frame::udp(7, [&tai_ns().to_be_bytes()[..], &[0; 14]].concat()).bytes();
+        let frame = stream_frame(0, tai_ns());
         let numbers = turn * FRAMES..(turn + 1) * FRAMES;
         times[0].push(plain.mean_time(0, numbers.clone().map(|_| frame.clone()).collect())?);
         for path in 0..2 {
@@ -72,11 +72,12 @@ fn times(setup: &Setup, format: Format) -> Result<[f64; 3]> {
     Ok(times.map(|mut times| quantile(&mut times, 0.5)))
 }
 
-/// A switch with two paths in, `s1` and `s3`, and the means to run its program on a frame from either.
+/// A switch with two paths in, `s1` and `s3`, and their far ends.
 struct Receiver {
     program: SchedClassifier,
+    wires: [Wire; 2],
     switch: Switch,
-    lab: Lab,
+    _lab: Lab,
 }
 
 impl Receiver {
@@ -84,7 +85,7 @@ impl Receiver {
     fn new(setup: &Setup, keys: &str, ports: &str) -> Result<Self> {
         let lab = Lab::enter();
         (1..=3).for_each(|number| lab.link(&format!("s{number}"), &format!("h{number}")));
-        let config = lab.file("switch.toml", [STREAM, keys].concat());
+        let config = lab.file("switch.toml", pipelines::streams(1) + keys);
         let arguments =
             format!("--fail-mode secure --hook tc --config {} {ports}", config.display());
         let switch = Switch::start(&lab, &setup.tidegate, "sw0", &arguments);
@@ -95,27 +96,15 @@ impl Receiver {
             .find(|info| ids.contains(&info.id()) && info.name_as_str() == Some("tidegate_tc"))
             .context("the switch has no TC program")?;
         let program = SchedClassifier::from_program_info(info, "tidegate_tc".into())?;
-        Ok(Self { program, switch, lab })
+        Ok(Self { program, wires: ["h1", "h3"].map(Wire::open), switch, _lab: lab })
     }
 
-    /// Each frame takes a call of its own, since each has its own number.
+    /// A veth hands each frame to the program before the call that sends it returns.
     fn mean_time(&self, path: usize, frames: Vec<Vec<u8>>) -> Result<f64> {
-        self.lab.inside(|| {
-            // A `__sk_buff`, as far as its `ifindex`.
-            let context =
-                [&[0; 40][..], &if_nametoindex(["s1", "s3"][path])?.to_ne_bytes()].concat();
-            let mut times = Vec::with_capacity(frames.len());
-            for frame in &frames {
-                let data_in = Some(&frame[..]);
-                let ctx_in = Some(&context[..]);
-                let options =
-                    TestRunOptions { data_in, ctx_in, repeat: 1, ..TestRunOptions::new() };
-                times.push(self.program.test_run(options)?.duration.as_nanos() as f64);
-            }
-            // The slowest hundredth met an interrupt.
-            let limit = quantile(&mut times, 0.99);
-            times.retain(|&time| time <= limit);
-            Ok(times.iter().sum::<f64>() / times.len() as f64)
-        })
+        let before = self.program.info()?;
+        frames.iter().for_each(|frame| self.wires[path].send(frame));
+        let after = self.program.info()?;
+        let runs = after.run_count() - before.run_count();
+        Ok((after.run_time() - before.run_time()).as_nanos() as f64 / runs as f64)
     }
 }
