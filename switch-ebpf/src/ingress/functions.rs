@@ -42,6 +42,7 @@ verified_alone_on!(
         if context.redundancy.has(Functions::GENERATION) {
             frer::generate(context);
         }
+        expose(context);
         context.ingress.admitted
             && (!context.redundancy.has(Functions::RECOVERY) || frer::remove_r_tag(hook, context))
     }

@@ -11,7 +11,10 @@ pub mod prp;
 
 use switch_common::{guard::Verdict, maps::Functions, redundancy::Outcome};
 
-use crate::context::{Context, Redundancy, Subject};
+use crate::{
+    context::{Context, Redundancy, Subject},
+    kernel::expose,
+};
 
 /// Finds out what the frame is among its copies. One that has none is the first.
 #[inline(always)]
@@ -29,6 +32,7 @@ pub fn eliminate(context: &mut Context) {
     if context.redundancy.has(Redundancy::PRP) {
         prp::discard_duplicate(context);
     }
+    expose(context);
     // This decides anew, so a recovered stream takes each LAN of a PRP port for a path.
     if context.redundancy.has(Functions::RECOVERY) {
         frer::recover(context);
