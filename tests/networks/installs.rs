@@ -40,14 +40,10 @@ fn misses(routing: &str, flows: usize) -> usize {
     };
     let hosts: Vec<_> = (1..=10).map(&mut wire).collect();
     LINKS.iter().for_each(|&(a, b, delay)| delays.link([a, b].map(&mut wire), delay * UNIT));
-    let controller = start(
-        &lab,
-        1,
-        &format!(
-            "[discovery]\nprobe = '300ms'\n[routing]\nmetric = 'delay'\nmargin = '30ms'\n{routing}"
-        ),
-        "",
-    );
+    // A thread emulates the links, and one that is held up for 30 ms would make them mute.
+    let discovery = "[discovery]\nprobe = '300ms'\nliveness = 'off'";
+    let config = format!("{discovery}\n[routing]\nmetric = 'delay'\nmargin = '30ms'\n{routing}");
+    let controller = start(&lab, 1, &config, "");
     let _switches = fabric.start(&lab, &tidegate(), |number| {
         delays.channel(6700 + number as u16, 6601, CONTROL[number - 1] * UNIT);
         format!("--controller tcp:127.0.0.1:{}", 6700 + number)
