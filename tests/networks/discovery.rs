@@ -42,11 +42,9 @@ fn all_ping_each_other(fabric: &Fabric, controller: &Instance) {
     };
     ping_all("10.0.0.");
     ping_all("fd00::");
-    let routes = controller.get("routes");
-    assert!(
-        list(&routes).len() == 110 && list(&routes).iter().all(|route| route["protected"] == true),
-        "{routes}"
-    );
+    let routes = controller
+        .wait_for("routes", |routes| list(routes).iter().all(|route| route["protected"] == true));
+    assert!(list(&routes).len() == 110, "{routes}");
     assert_eq!(controller.metric("switch_errors_total"), 0.0);
 
     let primary = path(&wait_for_route(controller, 1, 4, |_| true), "primary");

@@ -64,12 +64,14 @@ fn a_route_is_protected_again_or_said_not_to_be_and_no_change_of_path_loses_a_fr
     wait_for_ping(rig.host(1), "10.0.0.2");
     let expect = |primary: &[usize], backup: &[usize]| {
         wait_for_route(&rig.controller, 1, 2, |route| {
-            path(route, "primary") == primary && path(route, "backup") == backup
+            path(route, "primary") == primary
+                && path(route, "backup") == backup
+                && route["protected"] == !backup.is_empty()
         })
     };
     expect(&[1, 2], &[1, 3, 2]);
     rig.fabric.set_link(1, 2, false);
-    assert_eq!(expect(&[1, 3, 2], &[1, 4, 5, 2])["protected"], true);
+    expect(&[1, 3, 2], &[1, 4, 5, 2]);
     rig.fabric.set_link(3, 2, false);
     let bare = expect(&[1, 4, 5, 2], &[]);
     assert_eq!((&bare["protected"], list(&bare["exposed"]["links"]).len()), (&json!(false), 3));
@@ -98,6 +100,8 @@ fn declared_flows_are_admitted_against_the_links_capacities() {
     let _shared = share();
     let rig = Rig::new(RING, &capacities(&[("s1:2", "10Mbit"), ("s1:3", "16Mbit")]));
     wait_for_ping(rig.host(1), "10.0.0.2");
+    // Only switches that have listed their rules count as holding them.
+    wait_for_route(&rig.controller, 1, 2, |route| route["protected"] == true);
     let declare = |port, rate: &str| rig.controller.post("flows", &udp_flow(port, rate));
     assert_eq!(declare(1, "8Mbit").body["route"]["protected"], true);
     // Only one way has room for this, and then neither for the next.
@@ -136,8 +140,8 @@ fn a_multipath_flow_is_split_by_a_select_group_and_falls_back_to_its_backup() {
         "protection": "node",
     });
     assert_eq!(rig.controller.post("flows", &flow).status, 201);
-    let route =
-        rig.controller.wait_for("flows/wide", |flow| flow["state"] == "active")["route"].take();
+    let is_protected = |flow: &serde_json::Value| flow["route"]["protected"] == true;
+    let route = rig.controller.wait_for("flows/wide", is_protected)["route"].take();
     assert_eq!(
         (list(&route["primary"]).len(), path(&route, "backup"), &route["protected"]),
         (2, vec![1, 5, 6, 2], &json!(true))

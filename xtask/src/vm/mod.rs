@@ -43,9 +43,9 @@ const DATA_PATH: &[&str] = &[
     "everything_is_adopted",
     "link_local_frames_reach",
     "preemption::frames",
-    "redundancy::guard::a_late_copy_never",
-    "redundancy::sending::every_kind",
-    "policing::a_burst_passes",
+    "the_place_of_a_timely_one::xdp",
+    "a_true_trailer_passes_whole::tc",
+    "dropped_counted_and_reported::tc",
 ];
 
 /// Each kernel, with its tests.

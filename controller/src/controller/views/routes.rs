@@ -98,6 +98,12 @@ pub fn routes(controller: &Controller, after: Option<RouteId>, limit: usize) -> 
     page.map(|(id, it)| route(controller, id, it)).collect()
 }
 
+impl FlowView<'_> {
+    pub fn is_installing(&self) -> bool {
+        matches!(self.state, RouteState::Installing)
+    }
+}
+
 pub fn flows(controller: &Controller, is_stream: bool) -> Vec<FlowView<'_>> {
     controller.cx.state.flows.keys().filter_map(|name| flow(controller, name, is_stream)).collect()
 }

@@ -10,7 +10,7 @@ use axum::{
 use bytes::Bytes;
 use notation::text;
 use serde_json::{Map, Value};
-use tokio::time::timeout;
+use tokio::time::{Duration, Instant, sleep, timeout};
 
 use super::{Failure, PathName, REQUEST_TIMEOUT};
 use crate::{
@@ -20,6 +20,10 @@ use crate::{
     messages::request::{Refusal, Request},
     shell::{control::Control, shared::Shared},
 };
+
+/// How long the answer to a declaration waits for its route to be installed.
+const INSTALL_TIMEOUT: Duration = Duration::from_secs(1);
+const INSTALL_POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 pub fn routes(path: &str, is_stream: bool) -> Router<Shared> {
     let list = move |State(shared): State<Shared>| async move {
@@ -90,6 +94,14 @@ async fn declare(
     let may_replace = name.is_some();
     let existed = show(&shared, &own_name, is_stream).is_ok();
     control.request(Request::Declare { flow: flow.into(), may_replace }).await?;
+    // A route is not shown as protected before the switches have it, and scripts read that here.
+    let deadline = Instant::now() + INSTALL_TIMEOUT;
+    while Instant::now() < deadline
+        && shared
+            .read(|it| views::flow(it, &own_name, is_stream).is_some_and(|it| it.is_installing()))
+    {
+        sleep(INSTALL_POLL_INTERVAL).await;
+    }
     Ok((
         if existed { StatusCode::OK } else { StatusCode::CREATED },
         show(&shared, &own_name, is_stream)?,

@@ -5,7 +5,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use testbed::{
     Frame, Lab, RedundantLink, Switch, Wire, command, frame::mac, frame_counts, on_one_cpu,
-    redundancy::add_linux_prp, run,
+    redundancy::add_linux_prp, run, wait_until,
 };
 
 use crate::{
@@ -68,10 +68,14 @@ pub fn round(setup: &Setup, report: &mut Report) -> Result<()> {
 /// Each peer's median rate on the running kernel.
 fn measure(setup: &Setup) -> Result<Vec<f64>> {
     let networks = Peer::ALL.map(|peer| Network::new(setup, peer));
+    // Linux passes both copies until a supervision frame has tied the sender's two addresses together.
+    for network in &networks {
+        wait_until("each frame to arrive once", || network.lab.inside(|| network.turn()).is_ok());
+    }
     let mut rates = Peer::ALL.map(|_| Vec::new());
     for _ in 0..TURNS {
-        for (network, rates) in networks.iter().zip(&mut rates) {
-            rates.push(network.lab.inside(|| on_one_cpu(|| network.turn()))?);
+        for ((peer, network), rates) in Peer::ALL.iter().zip(&networks).zip(&mut rates) {
+            rates.push(network.lab.inside(|| on_one_cpu(|| network.turn())).context(peer.name())?);
         }
     }
     // Each lab returns to the namespace of the one before.
