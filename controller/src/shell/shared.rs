@@ -182,7 +182,7 @@ impl Shared {
             Output::Cluster(cluster::Output::Peers(peers)) => _ = self.0.peers.send(peers),
             // What does not fit is made up for by etcd, or asked for again.
             Output::Cluster(cluster::Output::Send(peer, message)) => {
-                _ = addresses.peers.get(&peer).map(|queue| queue.try_send(message))
+                _ = addresses.peers.get(&peer).map(|queue| queue.try_send(message).is_ok())
             }
             Output::Domain(east_west::Output::Send(id, message)) => {
                 if addresses.domains.get(&id).is_some_and(|queue| queue.try_send(message).is_err())
