@@ -229,7 +229,9 @@ pub fn prp_node_or_new(key: &NodeKey) -> Option<Shared<Node>> {
     // SAFETY: a node is `Pod`, so all zeros are valid.
     static NEW: Node = unsafe { core::mem::zeroed() };
     prp_node(key).or_else(|| {
-        let _ = PRP_NODES.insert(key, &NEW, BPF_NOEXIST.into());
+        // By value it would be copied to the stack, which is far too small.
+        let new: &Node = &NEW;
+        let _ = PRP_NODES.insert(key, new, BPF_NOEXIST.into());
         prp_node(key)
     })
 }

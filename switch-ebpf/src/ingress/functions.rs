@@ -9,7 +9,7 @@ use super::count_on;
 use crate::{
     context::{Context, Redundancy},
     guard,
-    hook::{Hook, Tc},
+    hook::Tc,
     kernel::expose,
     redundancy::{self, frer},
     segmenter::{self, Purpose},
