@@ -59,7 +59,8 @@ fn congest(rig: &Rig, from: usize, to: usize) -> Pump {
 #[test]
 fn a_stream_that_is_congested_on_its_primary_is_back_within_its_deadline_on_the_backup() {
     let _alone = monopolise();
-    let rig = Rig::new(TRIANGLE, "");
+    // The queue would hold up echoes too, and it is the deadline that has to move the stream.
+    let rig = Rig::new(TRIANGLE, "discovery.liveness = 'off'");
     let (feed, receiver) = (rig.controller.feed(), rig.host(2).wire());
     assert_eq!(path(&declare(&rig, &arm())["route"], "primary"), [1, 2]);
     receiver.keep_times();

@@ -29,7 +29,10 @@ Now with Tidegate's own controller, as a cluster of three instances on etcd, and
 The controller's configuration:
 ";
 
-const CONFIG: &str = r#"[[stream]]
+/// A queue that fills at once would also hold up the echoes. The deadline is to move the stream.
+const CONFIG: &str = r#"discovery.liveness = "off"
+
+[[stream]]
 name = "arm"
 from = "10.0.0.1"
 to = "10.0.0.2"
