@@ -69,8 +69,9 @@ pub fn round(setup: &Setup, report: &mut Report) -> Result<()> {
 fn measure(setup: &Setup) -> Result<Vec<f64>> {
     let networks = Peer::ALL.map(|peer| Network::new(setup, peer));
     // Linux passes both copies until a supervision frame has tied the sender's two addresses together.
-    for network in &networks {
-        wait_until("each frame to arrive once", || network.lab.inside(|| network.turn()).is_ok());
+    for (peer, network) in Peer::ALL.iter().zip(&networks) {
+        let what = format!("{} to deliver each frame once", peer.name());
+        wait_until(&what, || network.lab.inside(|| network.turn()).is_ok());
     }
     let mut rates = Peer::ALL.map(|_| Vec::new());
     for _ in 0..TURNS {
