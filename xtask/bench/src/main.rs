@@ -85,7 +85,7 @@ enum Benchmark {
     Egress,
     /// Frames lost to failing cables with PRP and 802.1CB, and the cost of elimination
     Redundancy,
-    /// Frames a second over PRP, against Linux's own in a virtual machine. It runs only if it is named
+    /// Frames a second over PRP, against Linux's own in a virtual machine
     LinuxPrp,
     /// `tidegate audit` against tshark
     Audit,
@@ -110,7 +110,7 @@ impl Setup {
 fn main() -> Result<()> {
     let setup = Setup::parse();
     let mut usual = Benchmark::value_variants().to_vec();
-    usual.retain(|benchmark| !matches!(benchmark, Benchmark::LivenessSoak | Benchmark::LinuxPrp));
+    usual.retain(|&benchmark| benchmark != Benchmark::LivenessSoak);
     for benchmark in if setup.only.is_empty() { &usual } else { &setup.only } {
         let name = benchmark.to_possible_value().context("no benchmark is hidden")?;
         let mut report = Report::default();

@@ -5,7 +5,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use testbed::{
     Frame, Lab, RedundantLink, Switch, Wire, command, frame::mac, frame_counts, on_one_cpu,
-    redundancy::add_linux_prp, run, wait_until,
+    redundancy::add_linux_prp, run,
 };
 
 use crate::{
@@ -68,11 +68,6 @@ pub fn round(setup: &Setup, report: &mut Report) -> Result<()> {
 /// Each peer's median rate on the running kernel.
 fn measure(setup: &Setup) -> Result<Vec<f64>> {
     let networks = Peer::ALL.map(|peer| Network::new(setup, peer));
-    // Linux passes both copies until a supervision frame has tied the sender's two addresses together.
-    for (peer, network) in Peer::ALL.iter().zip(&networks) {
-        let what = format!("{} to deliver each frame once", peer.name());
-        wait_until(&what, || network.lab.inside(|| network.turn()).is_ok());
-    }
     let mut rates = Peer::ALL.map(|_| Vec::new());
     for _ in 0..TURNS {
         for ((peer, network), rates) in Peer::ALL.iter().zip(&networks).zip(&mut rates) {
@@ -102,6 +97,10 @@ impl Network {
             if peer == Peer::Tidegate {
                 switches.push(start_red_box(setup, &lab, side));
                 continue;
+            }
+            // With an address for each LAN, Linux would pass both copies.
+            for lan in ["a", "b"] {
+                run(&format!("ip link set {lan}{side} address 02:00:00:00:01:0{side}"));
             }
             // Linux's debugfs needs names that no other namespace has.
             let device = format!("{}{side}", if peer == Peer::LinuxNodes { "node" } else { "prp" });
